@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 import pushpull_net
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.reference import judge
 
 HOURS, VEHICLES = 24, 6

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pushpull_net
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.reference import judge
 from pushpull_net.model.scenario import load_scenario
 

@@ -18,7 +18,10 @@ LAYERS = [
     "pushpull_net",
     *(f"pushpull_net.{name}" for name in ("cli", "api", "report", "engines", "recording", "deploy", "agent")),
     "pushpull_net.methods",
-    *(f"pushpull_net.methods.{name}" for name in ("paper", "fixed", "newton", "audit", "base")),
+    *(
+        f"pushpull_net.methods.{name}"
+        for name in ("paper", "fixed", "newton", "audit", "certificates", "base")
+    ),
     "pushpull_net.model",
     *(f"pushpull_net.model.{name}" for name in ("readers", "compiler", "oracle", "validation")),
     "topology_server",

@@ -16,7 +16,7 @@ from benchmarks.invariant import BrokenInvariant, InvariantWatch
 from pushpull_net import load
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from topology_server.protocol.events import Event, Notice
 
 
@@ -167,7 +167,7 @@ class Trial:
         if not must <= absent <= may or list(result["agents"]) != present:
             raise FalseEnding(f"it names {sorted(absent)} as absent, and not {sorted(must)}: {ending}")
         right = "optimal" if self.problem.is_feasible(present) else "infeasible"
-        if status != right and (status in ("optimal", "infeasible") or "unbounded" in result["message"]):
+        if status != right and (status in ("optimal", "infeasible") or result["reason"] == "unbounded"):
             raise FalseEnding(f"the right ending is {right}, and not {ending}")
         if status != right and (self._is_healed or status not in ("round_limit", "diverged")):
             raise Failure(ending)

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import pushpull_net
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 
 Table = dict[str, Any]
 DEFAULT_TOLERANCE = 1e-6
@@ -77,8 +77,7 @@ def crashed(name: str, kind: str, expected: str, error: Exception) -> Trial:
 def verdict(
     name: str, kind: str, expected: str, result: pushpull_net.Result, errors: Iterable[float]
 ) -> Trial:
-    is_unbounded = result.status == "diverged" and "unbounded" in result.message
-    ending = "unbounded" if is_unbounded else result.status
+    ending = "unbounded" if result.reason == "unbounded" else result.status
     worst = max(math.inf if math.isnan(error) else error for error in errors)
     steps = len(result.trace["round"])
     return Trial(name, kind, expected, ending, result.rounds, steps, worst, result.message)

@@ -19,7 +19,7 @@ import psutil
 import scipy.sparse as sp
 
 from pushpull_net import load
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.reference import judge
 
 ROOT = Path(__file__).resolve().parents[2]

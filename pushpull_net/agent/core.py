@@ -199,7 +199,9 @@ class Agent:
 
     def _conclude(self, ending: Ending, reading: Reading | None = None) -> None:
         self._leave_epoch()
-        self.to_server.append(Verdict(self.memory.epoch, ending.status, ending.message[:4000], reading))
+        self.to_server.append(
+            Verdict(self.memory.epoch, ending.status, ending.message[:4000], ending.reason, reading)
+        )
 
     def _fail(self, error: Exception) -> None:
         """Whatever goes wrong in a method or in a user's term ends the run, under this agent's name."""
@@ -207,13 +209,17 @@ class Agent:
         if isinstance(error, Stop):
             ending = error.ending
         elif isinstance(error, UserCodeError | InputError):
-            ending = Ending("agent_lost", str(error))
+            ending = Ending("agent_lost", str(error), "error")
         else:
             place = traceback.extract_tb(error.__traceback__)[-1]
             where = f"{Path(place.filename).name}, line {place.lineno}"
-            ending = Ending("agent_lost", f"The method raised {type(error).__name__}: {error} ({where}).")
-        text = ending.message
-        self._conclude(ending._replace(message=f"Agent {self.problem.agent}: {text[:1].lower()}{text[1:]}"))
+            ending = Ending(
+                "agent_lost", f"The method raised {type(error).__name__}: {error} ({where}).", "error"
+            )
+        if ending.reason != "own_constraints":  # That wording names the agent already.
+            text = ending.message
+            ending = ending._replace(message=f"Agent {self.problem.agent}: {text[:1].lower()}{text[1:]}")
+        self._conclude(ending)
 
 
 def copy_state(state: Mapping[str, Array]) -> State:

@@ -14,7 +14,7 @@ from pushpull_net.agent.process_faults import inflict
 from topology_server.common.errors import InputError, ProtocolError
 from topology_server.protocol.codec import decoder
 from topology_server.protocol.handshake import Join, Ping, Pong, Roster, Welcome, shape_of
-from topology_server.protocol.messages import Finish, Halt, ProcessFault, ServerMessage
+from topology_server.protocol.messages import Finish, Halt, ProcessFault, Reason, ServerMessage, Status
 from topology_server.protocol.rounds import PeerMessage
 from topology_server.protocol.solves import Dismissal, ServerSolveMessage
 from topology_server.transport.addresses import Address, describe, in_scope_of, is_wildcard
@@ -118,8 +118,8 @@ class AgentShell:
         self._give_up("interrupted", "was interrupted")
         self._end(None)
 
-    def _give_up(self, status: Any, why: str) -> None:
-        self.participant.conclude(Finish(status, f"Agent {self._name} {why}."))
+    def _give_up(self, status: Status, why: str, reason: Reason | None = None) -> None:
+        self.participant.conclude(Finish(status, f"Agent {self._name} {why}.", reason))
 
     def _end(self, error: Exception | None) -> None:
         self._error = self._error or error
@@ -240,7 +240,7 @@ class AgentShell:
                 await dial(self._server_address, self._credentials, SERVER, self._join, self._welcomed, limit)
             except ConnectionError as error:
                 if monotonic() >= self._waiting_since + wait:
-                    self._give_up("disconnected", f"{failure} ({error})")
+                    self._give_up("disconnected", f"{failure} ({error})", "no_server")
                     if not self.participant.repeats:
                         return False
                     if not self.has_joined.is_set():

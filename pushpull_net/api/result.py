@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from topology_server.common.blocks import Array
 from topology_server.protocol.events import Sample
+from topology_server.protocol.solves import RESULT_FORMAT
 
 Values = dict[str, Array]
 
@@ -70,6 +71,13 @@ class Result:
     bytes: int = 0
     absent: list[str] = field(default_factory=list)
     iterates: Iterates | None = field(default=None, repr=False)
+    reason: str | None = None
+    method_reason: str = ""
+    notes: list[str] = field(default_factory=list)
+    name: str = ""
+    solve: int | None = None
+    virtual_seconds: float | None = None
+    format: int = RESULT_FORMAT
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `pushpull run --json` prints it."""
@@ -115,6 +123,13 @@ def result_of(plain: dict[str, Any], history: Sequence[Progress]) -> Result:
         _plain=plain,
         bytes=plain["bytes"],
         absent=list(plain["absent"]),
+        reason=plain["reason"],
+        method_reason=plain["method_reason"],
+        notes=list(plain["notes"]),
+        name=plain["name"],
+        solve=plain.get("solve"),
+        virtual_seconds=plain.get("virtual_seconds"),
+        format=plain["format"],
         iterates=kept
         and Iterates(
             np.array(kept["rounds"], np.int64), {name: _arrays(own) for name, own in kept["agents"].items()}

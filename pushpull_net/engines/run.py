@@ -15,7 +15,7 @@ from pushpull_net.engines.garbage import rarer_collections
 from pushpull_net.engines.settings import require_portable, resolve_settings
 from pushpull_net.engines.simulator import Simulation
 from pushpull_net.methods import registry
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.user_terms import require_leave
 from pushpull_net.model.scenario import Scenario
@@ -198,7 +198,7 @@ class Run:
             and self._doubt
             and (cause := self._doubt(self.scenario, result, PROMISE * self.settings.tol))
         ):
-            result |= {"status": "round_limit", "message": cause}
+            result |= {"status": "round_limit", "reason": "mismatch", "message": cause}
         result["notes"] += self.scenario.warnings
         return self.showing.finish(result)
 

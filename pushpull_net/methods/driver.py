@@ -91,6 +91,7 @@ class RoundSolver:
                 "diverged",
                 "A function or its gradient is not finite at the start; give a start inside the domain of every "
                 "log, sqrt and the like, or try --method auto, which finds one.",
+                "domain",
             )
 
     def _iterate(self) -> Program[Ending | None]:
@@ -181,6 +182,7 @@ class RoundSolver:
                 "round_limit",
                 f"The method stalled: its largest residual stays near {max(findings.residuals):.1e}; "
                 f"{cause if findings.has_drifted else self.method.advice}.",
+                "stalled",
             )
         if ending is not None:
             yield Publish(float(findings.at.rows[0]), findings.residuals)
@@ -248,7 +250,9 @@ class RoundSolver:
                 raise TypeError(f"{type(method).__name__}.{name} must be an array of shape ({length},)")
             if not _fits(values, length):
                 raise Stop(
-                    "diverged", f"Its numbers overflowed or left a function's domain; {method.advice}."
+                    "diverged",
+                    f"Its numbers overflowed or left a function's domain; {method.advice}.",
+                    "overflow",
                 )
 
     @property

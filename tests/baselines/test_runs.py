@@ -6,7 +6,7 @@ import pytest
 
 import pushpull_net
 from pushpull_net import InputError, solve
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from tests.support.awkward_problems import agent, box, market, problem
 from tests.support.common import PAPER, ROOT
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pushpull_net import Method, solve
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from tests.support import awkward_problems as awkward
 from tests.support.awkward_problems import FREE, PAIR, UNIT, agent, box, market, private, problem, shared
 from tests.support.common import CASES, PAPER, PAPER_OPTIMUM
@@ -229,19 +229,19 @@ def test_a_start_on_the_edge_of_a_domain_is_named_as_the_cause():
 @pytest.mark.parametrize(
     ("scenario", "named"),
     [
-        (market(3.012, ("p", UNIT), ("square(p)", box(0, 2))), "meets balance."),
+        (market(3.012, ("p", UNIT), ("square(p)", box(0, 2))), "satisfies 'balance';"),
         (
             problem(agent("sum_squares(x) / 9", terms={"need": "x"}, x=box(0, 1, size=2)))
             | {"constraints": {"need": {"sense": ">=", "size": 2, "rhs": 2}}},
-            "meets need. Relax",
+            "satisfies 'need';",
         ),
         (
             private("square(x) / 9", "x <= 5", "x >= 2", "x <= 1", x=FREE),
-            "b: its own constraints cannot hold within its variables' bounds: subject_to[1], subject_to[2].",
+            "infeasible: agent b's own constraints (subject_to[1] and subject_to[2]) cannot hold",
         ),
         (
             problem(agent("square(x) / 9", "x == 1"), agent(), agent("0", "x == 2"), x=box(-9, 9)),
-            "own constraints of a, c.",
+            "a's own constraints and c's own constraints;",
         ),
     ],
     ids=["coupled", "a vector, named once", "one agent's own", "two agents' own"],

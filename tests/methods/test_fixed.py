@@ -10,7 +10,7 @@ import pytest
 from benchmarks.random_problems import trial
 from examples.wide_regression import draw
 from pushpull_net import InputError, load, solve
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.reference import judge
 from tests.support import awkward_problems as awkward
 from tests.support.awkward_problems import FREE, agent, box, market, problem

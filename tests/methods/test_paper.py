@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pushpull_net import InputError, Method, load, solve
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.methods.paper.algorithm1 import Paper
 from tests.support.awkward_problems import agent, box, market, problem
 from tests.support.common import CASES, PAPER, PAPER_OPTIMUM, assert_solves_paper

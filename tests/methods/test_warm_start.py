@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pushpull_net import Method, load, solve
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.methods.driver import RoundSolver
 from pushpull_net.model.reference import judge
 from tests.support.awkward_problems import FREE, box, market, private, shared

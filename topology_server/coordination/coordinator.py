@@ -148,7 +148,7 @@ class Coordinator:
         elif isinstance(message, Verdict):
             solve.take_verdict(message, now)
         elif isinstance(message, Unable) and message.solve == solve.number and solve.ending is None:
-            solve.end(endings.written_off(self.manifest.agents[agent], message.reason), now)
+            solve.end(endings.unable(self.manifest.agents[agent], message.reason), now)
         self._settle(now)
 
     def tick(self, now: float) -> None:

@@ -7,11 +7,15 @@ from topology_server.protocol.rounds import Figures
 
 def round_limit(settings: Settings) -> Finish:
     if settings.tol == 0:
-        return Finish("round_limit", f"Ran all {settings.rounds:,} rounds, since --tol 0 tests nothing.")
+        return Finish(
+            "round_limit", f"Ran all {settings.rounds:,} rounds, since --tol 0 tests nothing.", "round_limit"
+        )
     remedy = "raise --rounds" if settings.method == "newton" else "raise --rounds, or try --method newton"
     if not settings.repair:
         remedy = "the loss repair is off, so leave out --no-repair"
-    return Finish("round_limit", f"Not confirmed optimal within {settings.rounds:,} rounds; {remedy}.")
+    return Finish(
+        "round_limit", f"Not confirmed optimal within {settings.rounds:,} rounds; {remedy}.", "round_limit"
+    )
 
 
 def interrupted(round: int) -> Finish:
@@ -24,7 +28,9 @@ def interrupted(round: int) -> Finish:
 def time_limit(settings: Settings, missing: str) -> Finish:
     remedy = f"it was waiting for {missing}" if missing else "raise it to get an answer that is confirmed"
     return Finish(
-        "round_limit", f"Not confirmed optimal within the time limit of {settings.time_limit:g} s; {remedy}."
+        "round_limit",
+        f"Not confirmed optimal within the time limit of {settings.time_limit:g} s; {remedy}.",
+        "time_limit",
     )
 
 
@@ -35,7 +41,11 @@ def disconnected(groups: str, how_long: str, unreached: str = "") -> Finish:
             f"no neighbour can connect to {unreached}. Let inbound connections through the firewall there; "
             "`pushpull agent --listen :PORT` fixes the port"
         )
-    return Finish("disconnected", f"The network was split {how_long} into {groups}; {remedy}.")
+    return Finish(
+        "disconnected",
+        f"The network was split {how_long} into {groups}; {remedy}.",
+        "unreachable" if unreached else "partition",
+    )
 
 
 def fell_apart(groups: str) -> Finish:
@@ -43,15 +53,20 @@ def fell_apart(groups: str) -> Finish:
         "disconnected",
         f"The scenario's network falls apart into {groups}; give it links round the absent agents, or a `kind`, "
         "which is drawn again over those present.",
+        "topology",
     )
 
 
 def nobody_present() -> Finish:
-    return Finish("agent_lost", "No agent is present, so there is nothing to solve.")
+    return Finish("agent_lost", "No agent is present, so there is nothing to solve.", "no_agents")
 
 
 def written_off(names: str, cause: str) -> Finish:
-    return Finish("agent_lost", f"Lost {names}: {cause}.")
+    return Finish("agent_lost", f"Lost {names}: {cause}.", "exited")
+
+
+def unable(name: str, cause: str) -> Finish:
+    return Finish("agent_lost", f"Lost {name}: {cause}.", "error")
 
 
 def agent_lost(names: str, is_all: bool, settings: Settings, had_begun: bool) -> Finish:
@@ -70,7 +85,7 @@ def agent_lost(names: str, is_all: bool, settings: Settings, had_begun: bool) ->
             f"Lost {names}: no answer for {settings.agent_wait:g} s; restart what is missing sooner, raise "
             "--agent-wait, or solve without it by --allow-absent."
         )
-    return Finish("agent_lost", text)
+    return Finish("agent_lost", text, "no_answer" if had_begun else "not_joined")
 
 
 def completed(ending: Finish, figures: Figures | None, absent: str) -> str:
@@ -85,4 +100,5 @@ def out_of_step(names: str, root: str) -> Finish:
     return Finish(
         "agent_lost",
         f"The method took another turn at {names} than at {root}; check that all run the same code and split.",
+        "out_of_step",
     )

@@ -252,7 +252,7 @@ class Solve:
         else:
             journal.figures = figures or journal.figures
             is_unmeasured = verdict.status == "round_limit" and journal.figures.objective is None
-            self.end(Finish(verdict.status, verdict.message), now, is_unmeasured)
+            self.end(Finish(verdict.status, verdict.message, verdict.reason), now, is_unmeasured)
 
     def _may_turn_to_newton(self) -> bool:
         settings = self.settings
@@ -293,7 +293,7 @@ class Solve:
         summary = self.journal.summary(self.number, self.settings.method, self.absent)
         summary = replace(summary, notes=self._notes)
         message = endings.completed(self.ending, summary.figures, self._names(self.absent))
-        self.ending, self._awaited = Finish(self.ending.status, message[:4000], summary), set()
+        self.ending, self._awaited = replace(self.ending, message=message[:4000], summary=summary), set()
         for agent in [agent for agent in self._members.asks if agent not in self.excluded]:
             self.tell_ending(agent)
 

@@ -18,6 +18,14 @@ SAMPLED_ENTRIES = 64  # of the shared variables, and as many of the multipliers
 Status = Literal[
     "optimal", "round_limit", "infeasible", "diverged", "disconnected", "agent_lost", "interrupted"
 ]
+# The cause of an ending, with a line for each status that has several. docs/troubleshooting.md explains them.
+Reason = Literal[
+    "own_constraints", "joint_constraints",  # infeasible
+    "unbounded", "overflow", "domain", "subproblem", "slater",  # diverged
+    "round_limit", "time_limit", "stalled", "mismatch",  # round_limit
+    "partition", "unreachable", "topology", "no_server",  # disconnected
+    "not_joined", "no_answer", "exited", "error", "out_of_step", "no_agents",  # agent_lost
+]  # fmt: skip
 Task = Literal["solve", "measure", "hold"]
 
 
@@ -76,6 +84,7 @@ class Finish(Message):
 
     status: Status
     message: Text
+    reason: Reason | None = None
     summary: Summary | None = None
 
 
@@ -97,6 +106,7 @@ class Verdict(Message):
     epoch: Count
     status: Status | None
     message: Text
+    reason: Reason | None = None
     reading: Reading | None = None
 
 

@@ -81,6 +81,7 @@ def outline(name: str, agents: Sequence[str], ending: Finish) -> dict[str, Any]:
         "format": RESULT_FORMAT,
         "name": name,
         "status": ending.status,
+        "reason": ending.reason,
         "method": summary.method,
         "method_reason": "",
         "message": ending.message,

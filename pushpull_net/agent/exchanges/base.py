@@ -23,6 +23,7 @@ def overflow() -> Stop:
     return Stop(
         "diverged",
         "Its numbers overflowed, as they do if the step is too long; try other options, or --method auto.",
+        "overflow",
     )
 
 

@@ -63,7 +63,9 @@ class IterateExchange(Exchange):
     def _load(self, weight: float) -> Array:
         estimates, shares = self.method.estimates, self.method.shares
         if len(estimates) != len(self._pulled) or len(shares) != len(self._pushed):
-            raise Stop("agent_lost", "The method's estimates and shares must each keep their length.")
+            raise Stop(
+                "agent_lost", "The method's estimates and shares must each keep their length.", "error"
+            )
         self._pulled[...] = estimates
         np.multiply(shares, weight, self._pushed)
         return self._sums

@@ -1,7 +1,7 @@
 """Why a run makes no progress: it is infeasible, or it has stalled."""
 
-import itertools
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -10,10 +10,9 @@ from pushpull_net.methods.audit.dual_bound import Lagrangian
 from pushpull_net.methods.audit.optimality import Findings
 from pushpull_net.methods.base.allreduce import all_reduce, alone
 from pushpull_net.methods.base.program import Ending, Program, Stop
-from pushpull_net.model.oracle.linear import Mask
+from pushpull_net.methods.certificates import endings
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
-from topology_server.common.errors import list_briefly
 
 
 def prove_infeasible(problem: Problem, before: Findings, now: Findings) -> Program[Ending | None]:
@@ -21,22 +20,16 @@ def prove_infeasible(problem: Problem, before: Findings, now: Findings) -> Progr
     growth, local = now.at.weights - before.at.weights, problem.local_rows
     own = np.where(np.arange(len(growth)) >= local.start, growth, 0)
     if (parts := alone(_farkas(Lagrangian(problem, is_alone=True), now, own))) is not None:
-        rows = _named(problem.local_labels, parts[local] > tol.NAMED)
-        raise Stop(
-            "infeasible",
-            f"Its own constraints cannot hold within its variables' bounds: {rows}. Relax one of them.",
-        )
+        labels = compress(problem.local_labels, parts[local] > tol.NAMED)
+        raise Stop(*endings.infeasible_alone(problem.agent, labels))
     if (parts := (yield from _farkas(Lagrangian(problem), now, growth))) is None:
         return None
     by_agent = np.eye(1, len(problem.agents), problem.index)[0] * parts[local].sum()
     by_row, by_agent, _ = yield from all_reduce(parts[problem.coupled_rows], by_agent)
     least = tol.NAMED * max(by_row.max(initial=0), by_agent.max())
-    rows, owners = _named(problem.coupled_labels, by_row > least), _named(problem.agents, by_agent > least)
-    named = " together with ".join(filter(None, [rows, owners and f"the own constraints of {owners}"]))
-    return Ending(
-        "infeasible",
-        f"No point within the variables' bounds meets {named}. Relax a constraint or widen the bounds.",
-    )
+    rows = map(endings.coupled_row, compress(problem.coupled_labels, by_row > least))
+    owners = map(endings.own_constraints, compress(problem.agents, by_agent > least))
+    return endings.infeasible_together([*rows, *owners])
 
 
 def _farkas(lagrangian: Lagrangian, now: Findings, weights: Array) -> Program[Array | None]:
@@ -47,10 +40,6 @@ def _farkas(lagrangian: Lagrangian, now: Findings, weights: Array) -> Program[Ar
     if not (yield from lagrangian.lower_bound(at, now.scales, wanted)) >= wanted > 0:
         return None
     return np.abs(at.weights) * (np.abs(at.rows) + abs(at.jacobian) @ np.abs(at.point)) / at.size
-
-
-def _named(names: Sequence[str], is_named: Mask) -> str:
-    return list_briefly(list(dict.fromkeys(itertools.compress(names, is_named))))
 
 
 def has_stalled(history: Sequence[Findings]) -> bool:

@@ -17,7 +17,7 @@ from pushpull_net.methods.audit.restoration import Restoration
 from pushpull_net.methods.base.allreduce import HUGE, all_reduce, bounded, largest
 from pushpull_net.methods.base.method import Method
 from pushpull_net.methods.base.program import Broadcast, Program, Residuals
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.oracle.problem import Problem
 from pushpull_net.model.oracle.rounding import CONSTANT_ROW_TOLERANCE
 from topology_server.common.blocks import Array

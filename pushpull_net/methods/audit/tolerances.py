@@ -1,6 +1,6 @@
 """Every tolerance and budget of the audit."""
 
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 
 # Times the run's tolerance.
 ALLOWANCE = PROMISE / 2  # for the duality gap, each row's violation, and the agents' disagreement

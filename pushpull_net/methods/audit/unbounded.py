@@ -12,6 +12,7 @@ from pushpull_net.methods.audit.dual_bound import Lagrangian, Linearisation
 from pushpull_net.methods.audit.restoration import Restoration
 from pushpull_net.methods.base.allreduce import HUGE, all_reduce, largest
 from pushpull_net.methods.base.program import Ending, Program
+from pushpull_net.methods.certificates.endings import UNBOUNDED
 from pushpull_net.model.oracle.problem import Problem, UserCodeError
 from pushpull_net.model.oracle.sets import FeasibleSet
 from topology_server.common.blocks import Array
@@ -28,11 +29,7 @@ def prove_unbounded(problem: Problem, before: Linearisation, now: Linearisation)
     for start in (problem.start, now.point):
         point = yield from _feasible_point(problem, start)
         if point is not None and (yield from _descends(problem, now, point, exact, tol.ROUNDING)):
-            return Ending(
-                "diverged",
-                "The problem is unbounded: from a feasible point, the cost falls along a direction that no "
-                "constraint stops. Add the bound or the constraint that is missing.",
-            )
+            return UNBOUNDED
     return None
 
 

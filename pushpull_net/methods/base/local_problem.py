@@ -134,6 +134,7 @@ class LocalProblem:
                 "diverged",
                 "No minimiser of its subproblem was found. Give each variable bounds, see that its own "
                 "constraints can hold, or try a smaller step or --method auto.",
+                "subproblem",
             )
         self._subproblems[form] = sub, found
         limits = np.zeros((2, len(rows)))

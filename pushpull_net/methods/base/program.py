@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from topology_server.common.blocks import Array
-from topology_server.protocol.messages import Status
+from topology_server.protocol.messages import Reason, Status
 
 Weights = Literal["push-pull", "metropolis", "unit"]
 
@@ -147,14 +147,15 @@ class Ending(NamedTuple):
 
     status: Status
     message: str
+    reason: Reason | None = None
 
 
 class Stop(Exception):
     """Ends the run from inside a step, for a reason that this agent alone knows."""
 
-    def __init__(self, status: Status, message: str) -> None:
+    def __init__(self, status: Status, message: str, reason: Reason | None) -> None:
         super().__init__(message)
-        self.ending = Ending(status, message)
+        self.ending = Ending(status, message, reason)
 
 
 Phase = Iterate | Reduce | Broadcast | AllReduceMin | MixingRate | Publish | Commit

@@ -95,6 +95,7 @@ def phase_one(problem: Problem, point: Array) -> Program[Array]:
             "diverged",
             "It found no point where all its functions are defined; give a start at which every log, sqrt "
             "and the like has a positive argument, or try --method newton.",
+            "domain",
         )
     return point
 

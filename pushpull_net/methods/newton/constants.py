@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pushpull_net.methods.base.promise import PROMISE
+from pushpull_net.methods.certificates.rows import PROMISE
 
 # Scaling and the starting point
 ROUNDED_ZERO = 1e-13  # of the largest of its kind: a smaller datum is rounding, and says nothing of units
@@ -81,6 +81,5 @@ FAR = 1e7  # scales from the start: iterates this far out prompt a search for a 
 SMALL_TAU = 1e-9  # and so does a τ below this
 
 # Messages
-MOST_NAMED = 8
 NAMED_WEIGHT = 1e-5  # of the heaviest row: lighter ones are not named
 WHOLE_RESULT_WIDTH = 2000  # up to here, a last broadcast gives every agent all positions

@@ -1,14 +1,15 @@
 """The elastic feasibility problem, and the naming of the rows in a Farkas certificate."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from pushpull_net.methods.base.allreduce import alone
 from pushpull_net.methods.base.program import Ending, Program
-from pushpull_net.methods.newton.constants import DATA_ROUNDING, MOST_NAMED, NAMED_WEIGHT
+from pushpull_net.methods.certificates import endings
+from pushpull_net.methods.certificates.endings import MOST_NAMED
+from pushpull_net.methods.newton.constants import DATA_ROUNDING, NAMED_WEIGHT
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.kkt.collectives import broadcast, least, reduce
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
@@ -63,17 +64,9 @@ def explain(problem: Problem, proof: PrimalDual) -> Program[Ending | None]:
     own = _own_infeasible_rows(problem, proof)
     (culprit,) = yield from least([problem.index if own else len(problem.agents)])
     if culprit < len(problem.agents):
-        message = (
-            f"The problem is infeasible: agent {problem.agent}'s own constraints ({_listed(own)}) cannot hold "
-            "within its variables' bounds; loosen or remove one of them."
-        )
-        return Ending("infeasible", message) if culprit == problem.index else None
+        return endings.infeasible_alone(problem.agent, own) if culprit == problem.index else None
     parts = yield from _needed_parts(problem, proof)
-    message = (
-        f"The problem is infeasible: no point within the variables' bounds satisfies {_listed(parts)}; "
-        "loosen one of these, or widen the bounds."
-    )
-    return Ending("infeasible", message) if proof.form.is_root else None
+    return endings.infeasible_together(parts) if proof.form.is_root else None
 
 
 def _weights(proof: PrimalDual) -> Array:
@@ -125,11 +118,11 @@ def _needed_parts(problem: Problem, proof: PrimalDual) -> Program[list[str]]:
     needed = order[: is_proof.index(True) + 1] if any(is_proof) else np.arange(len(parts.keys))
     needed = needed[parts.table[needed, 0] > NAMED_WEIGHT * parts.table.max(initial=0)]
     rows = dict(enumerate(entry_labels(problem.coupled), problem.shared_size))
-    whose = ("{}'s own constraints", "the domain of {}'s functions")
+    whose = (endings.own_constraints, endings.domains)
     return [
-        f"'{rows[key]}'"
+        endings.coupled_row(rows[key])
         if key < form.width
-        else whose[(key - form.width) % 2].format(problem.agents[(key - form.width) // 2])
+        else whose[(key - form.width) % 2](problem.agents[(key - form.width) // 2])
         for key in sorted(parts.keys[needed].tolist())
     ]
 
@@ -158,10 +151,3 @@ def _are_certificates(point: PrimalDual, candidates: Array) -> Program[list[bool
         return []
     gradients[form.at_positions] = summed.table
     return list(map(is_farkas, summed.total[:count] - decreases(), summed.total[count:]))
-
-
-def _listed(names: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    if len(distinct) > MOST_NAMED:
-        distinct[MOST_NAMED:] = [f"{len(distinct) - MOST_NAMED} more"]
-    return " and ".join(filter(None, [", ".join(distinct[:-1]), *distinct[-1:]]))

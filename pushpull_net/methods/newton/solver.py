@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pushpull_net.methods.base.program import Broadcast, Commit, Ending, Program, Publish, Residuals
+from pushpull_net.methods.certificates.endings import UNBOUNDED
 from pushpull_net.methods.newton.constants import INSET, PATIENCE, WHOLE_RESULT_WIDTH
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.infeasibility import explain, least_violation, relaxed
@@ -18,7 +19,7 @@ from pushpull_net.methods.newton.kkt.standard_form import stated_form
 from pushpull_net.methods.newton.phase_one import has_mild_exponents, is_well_inside, phase_one
 from pushpull_net.methods.newton.start import cold_start, migrated, point_of, state_of, warm_point
 from pushpull_net.methods.newton.termination.certificates import Certificates
-from pushpull_net.methods.newton.termination.endings import NO_START, UNBOUNDED, solved, stalled
+from pushpull_net.methods.newton.termination.endings import NO_START, solved, stalled
 from pushpull_net.methods.newton.termination.monitor import Optimality, Outcome
 from pushpull_net.methods.newton.unboundedness import is_unbounded_if_feasible
 from pushpull_net.model.oracle.problem import Problem
@@ -195,7 +196,7 @@ class NewtonSolver:
         self._show(method.best.v, method.best_multipliers)
         yield _published(best)
         if best is None or not best.is_sound:
-            return self._told_by_root(NO_START._replace(status="optimal" if is_optimal else "round_limit"))
+            return self._told_by_root(Ending("optimal", "") if is_optimal else NO_START)
         gap = best.relative_gap if best.relative_gap <= self._tol else method.monitor.gap(best)
         if not is_optimal:
             return stalled(best, gap, self._tol)

@@ -125,7 +125,7 @@ class Paper(Method):
             try:
                 self.radius = slater.radius(self._compiled, *sums)
             except InputError as error:
-                raise Stop("diverged", str(error)) from None
+                raise Stop("diverged", str(error), "slater") from None
         self.reset()
 
     @classmethod

@@ -89,6 +89,7 @@ def compile_agent(
         coupled_rhs=common.rhs[coupled],
         unlimited=common.unlimited,
         local_is_inequality=np.array(rows.local.is_inequality, bool),
+        local_is_domain=np.array(rows.local.is_domain, bool),
         local_rhs=np.array(rows.local.rhs, float),
         local_labels=tuple(rows.local.labels),
         local_constraints=tuple(rows.local.constraints),

@@ -9,7 +9,7 @@ import numpy as np
 
 from pushpull_net.model.compiler.forms import algebra
 from pushpull_net.model.compiler.forms.columns import CURVATURE_NAMES, Columns
-from pushpull_net.model.compiler.forms.reduction import Reduction, reduce_columns
+from pushpull_net.model.compiler.forms.reduction import Labelled, Reduction, reduce_columns
 from pushpull_net.model.compiler.layout import Coupling
 from pushpull_net.model.compiler.lowering import Lowering
 from pushpull_net.model.compiler.parser import parse_expression, parse_relation
@@ -33,6 +33,7 @@ class LocalRows:
     """Those of `subject_to`, and then those that helper variables and domains need."""
 
     is_inequality: list[bool] = field(default_factory=list)
+    is_domain: list[bool] = field(default_factory=list)
     rhs: list[float] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     constraints: list[LocalConstraint] = field(default_factory=list)
@@ -42,13 +43,22 @@ class LocalRows:
         size: Any = form.size if len(form.shape) == 1 else form.shape or None
         self.constraints.append(LocalConstraint(Block(label, size), len(self.labels)))
         self.is_inequality += [is_inequality] * form.size
+        self.is_domain += [False] * form.size
         self.rhs += np.full(form.shape, rhs).ravel().tolist()
         self.labels += [f"{label}[{row}]" for row in range(form.size)] if form.size > 1 else [label]
 
-    def add_implied(self, label: str, count: int, is_inequality: bool) -> None:
-        self.is_inequality += [is_inequality] * count
-        self.rhs += [0.0] * count
-        self.labels += [label] * count
+    def add_implied(
+        self, implied: list[Labelled], is_inequality: bool, is_domain: bool = False
+    ) -> list[Linear]:
+        """Returns the forms, and empties the list so that a large one is not held twice."""
+        forms = [form for _, form in implied]
+        for label, form in implied:
+            self.is_inequality += [is_inequality] * form.size
+            self.is_domain += [is_domain] * form.size
+            self.rhs += [0.0] * form.size
+            self.labels += [label] * form.size
+        implied.clear()
+        return forms
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,11 +139,9 @@ def _lower(part: AgentPart, common: Placement) -> Rows:
         forms += _constraint(lowering, text, f"subject_to[{number}]", local)
     forms = [stack(forms)]
     reduction = reduce_columns(columns, forms[0].keeping(forms[0].row == 0), forms[0])
-    for implied, is_inequality in ((reduction.equalities, False), (reduction.inequalities, True)):
-        for label, form in implied:
-            local.add_implied(label, form.size, is_inequality)
-            forms.append(form)
-        implied.clear()
+    forms += local.add_implied(reduction.equalities, is_inequality=False)
+    forms += local.add_implied(reduction.inequalities, is_inequality=True)
+    forms += local.add_implied(reduction.domains, is_inequality=True, is_domain=True)
     form = stack(forms)
     if not form.is_finite:
         raise InputError("a constraint's numbers are too large for floating point; choose larger units")

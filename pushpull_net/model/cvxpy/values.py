@@ -74,7 +74,7 @@ class ValueTransfer:
 
     def write_back(self, result: Any, objective_at: Callable[[Array], float]) -> None:
         problem, status = self._problem, _STATUS.get(result.status, cp.SOLVER_ERROR)
-        if result.status == "diverged" and "The problem is unbounded" in result.message:
+        if result.reason == "unbounded":
             status = cp.UNBOUNDED
         has_point = status in (cp.OPTIMAL, cp.USER_LIMIT)
         plain = result.to_dict() if has_point else {}

@@ -64,6 +64,7 @@ class Problem:
     coupled_rhs: Array  # of the whole row, negated for `>=`
     unlimited: Indices  # the positions, in the whole problem, of the rows with an infinite right-hand side
     local_is_inequality: Mask
+    local_is_domain: Mask  # by row: it keeps a function's argument inside that function's domain
     local_rhs: Array  # the right side where it is a constant, and otherwise 0; it scales the tolerance
     local_labels: tuple[str, ...]  # by row, such as "subject_to[0]"; never the constraint's own text
     local_constraints: tuple[LocalConstraint, ...]

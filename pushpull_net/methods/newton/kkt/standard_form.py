@@ -287,7 +287,7 @@ def can_move(problem: Problem, matrix: Matrix) -> Indices:
 def _stated_rows(problem: Problem, chosen: Indices) -> RowBlock:
     labels = ["", *[""] * len(problem.coupled_rhs), *problem.local_labels]
     kinds = np.where(problem.is_inequality, RowKind.INEQUALITY, RowKind.EQUALITY)
-    kinds[[label.startswith("domain of") for label in labels]] = RowKind.DOMAIN
+    kinds[problem.local_rows][problem.local_is_domain] = RowKind.DOMAIN
     rhs = np.concatenate([[0.0], problem.coupled_rhs, problem.local_rhs])
     return RowBlock(
         Selected(_nudged(problem), chosen), kinds[chosen], rhs[chosen], [labels[k] for k in chosen]

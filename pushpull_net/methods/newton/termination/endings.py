@@ -6,16 +6,11 @@ from pushpull_net.methods.base.program import Ending
 from pushpull_net.methods.newton.constants import DATA_ROUNDING, TIGHT_IN_A_STALL
 from pushpull_net.methods.newton.termination.certificates import Certificates
 
-UNBOUNDED = Ending(
-    "diverged",
-    "The problem is unbounded: it has a feasible point, and from there a path that no constraint or bound stops, "
-    "along which the cost falls without limit; give the variables bounds, or check for a wrong sign or a missing "
-    "constraint.",
-)
 NO_START = Ending(
     "round_limit",
     "The run stalled before it could judge any point; give the variables a `start` at which every function is "
     "finite, and check that the bounds leave room inside each function's domain.",
+    "stalled",
 )
 
 
@@ -35,6 +30,7 @@ def stalled(best: Certificates, gap: float, tol: float) -> Ending:
         "round_limit",
         f"The run stalled, and its best point, with {figures}a violation of {best.peaks.violation:.1e}, could not be "
         f"confirmed. {_doubt(best, gap, tol)}",
+        "stalled",
     )
 
 

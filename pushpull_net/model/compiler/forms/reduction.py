@@ -37,6 +37,7 @@ class Reduction:
     helper_lower: list[Array] = field(default_factory=list)
     inequalities: list[Labelled] = field(default_factory=list)
     equalities: list[Labelled] = field(default_factory=list)
+    domains: list[Labelled] = field(default_factory=list)  # inequalities that keep an argument in its domain
     cones: list[Labelled] = field(default_factory=list)  # each row of a form is one cone
     tightening: list[Definition] = field(
         default_factory=list
@@ -88,7 +89,7 @@ def reduce_columns(columns: Columns, cost: Linear, rows: Linear) -> Reduction:
         if exposed.any():
             domains.append((atom.kernel.kind, atom.origin, atom.argument.take(np.flatnonzero(exposed))))
     for kind, origin, form in domains:
-        found.inequalities.append(Labelled(f"domain of {kind}", form.scaled(-1.0)))
+        found.domains.append(Labelled(f"domain of {kind}", form.scaled(-1.0)))
         found.warnings.append(
             f"{quoted(origin.text)} is defined only where its argument is >= 0, so that is a constraint too"
         )

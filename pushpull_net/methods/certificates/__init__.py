@@ -1,0 +1,1 @@
+"""The rules that every search for a certificate shares: `newton`'s, and the audit of the other methods."""
