@@ -13,8 +13,7 @@ from pushpull_net.engines.threads import WAKE_SECONDS
 from pushpull_net.model.cvxpy import Model
 from pushpull_net.model.scenario import Scenario
 from topology_server.common.errors import InputError
-from topology_server.common.thinning import same_bin
-from topology_server.protocol.events import Event, Sample
+from topology_server.protocol.events import Event, Sample, same_bin
 
 Answer = TypeVar("Answer")
 Listener = Callable[[Progress], object]

@@ -17,7 +17,6 @@ from pushpull_net.model.validation.arrays import is_sparse
 from pushpull_net.model.validation.locations import quoted
 from topology_server.common.blocks import Block, total_length
 from topology_server.common.errors import list_briefly
-from topology_server.common.text import lay_out
 from topology_server.config.manifest import Manifest
 from topology_server.network.graphs import build_schedule
 
@@ -180,6 +179,15 @@ def as_text(found: Mapping[str, Any]) -> str:
             "Warnings": found["warnings"],
             "Status": ["valid"],
         }
+    )
+
+
+def lay_out(sections: Mapping[str, Sequence[str]]) -> str:
+    """Text for a terminal: each title with its rows beside it. A section with no rows is left out."""
+    return "\n".join(
+        f"{'' if index else title:<12} {row}"
+        for title, rows in sections.items()
+        for index, row in enumerate(rows)
     )
 
 

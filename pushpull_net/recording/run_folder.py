@@ -17,10 +17,9 @@ from typing import Any
 
 from topology_server.common.blocks import Array, Block, entry_labels
 from topology_server.common.errors import InputError
-from topology_server.common.thinning import same_bin
 from topology_server.config.manifest import Manifest, Settings
 from topology_server.network.graphs import Schedule
-from topology_server.protocol.events import Event, Notice, Sample
+from topology_server.protocol.events import Event, Notice, Sample, same_bin
 from topology_server.protocol.messages import SAMPLED_ENTRIES
 
 FORMAT = 2

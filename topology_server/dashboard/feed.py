@@ -11,9 +11,8 @@ import numpy as np
 from pydantic_core import to_json
 
 from topology_server.common.blocks import Array, entry_labels
-from topology_server.common.thinning import same_bin
 from topology_server.config.manifest import Manifest, Settings
-from topology_server.protocol.events import Controls, Event, Lineup, Notice, Sample, View
+from topology_server.protocol.events import Controls, Event, Lineup, Notice, Sample, View, same_bin
 from topology_server.protocol.messages import SAMPLED_ENTRIES
 
 LATEST_POINTS = 100  # that are never thinned

@@ -1,10 +1,13 @@
 """What a run shows to those who watch it: the terminal, the run folder and the dashboard."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from topology_server.common.blocks import Array
+
+BINS_PER_DOUBLING = 64  # The bins for each doubling of the round count; 100,000 rounds make under 800 bins.
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Sample:
     shared: Array
     multipliers: Array
     bytes: int = 0  # sent between neighbours so far
+
+
+def same_bin(round: int, other: int) -> bool:
+    """Whether two rounds share a bin. A history stays short by keeping only the latest sample of each bin."""
+    return int(BINS_PER_DOUBLING * math.log2(round + 1)) == int(BINS_PER_DOUBLING * math.log2(other + 1))
 
 
 NoticeKind = Literal[

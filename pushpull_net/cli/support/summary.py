@@ -6,9 +6,8 @@ from typing import Any, TextIO
 
 import click
 
-from pushpull_net.model.summary import at_most
+from pushpull_net.model.summary import at_most, lay_out
 from topology_server.common.errors import list_briefly
-from topology_server.common.text import lay_out
 
 _SHOWN_ENTRIES = 6
 
