@@ -25,23 +25,70 @@ _RANGES = {"positive": lambda value: value > 0, "from 0 to 1": lambda value: 0 <
 
 
 class Method(ABC):
-    """One agent's side of an algorithm. A subclass writes `reset` and `step`.
+    """One agent's side of an algorithm that steps in every round. A subclass writes `reset` and `step`.
 
-    In each round, neighbours pull `estimates` with row-stochastic weights, and `shares` are pushed to them with
-    column-stochastic ones. Each is a flat array, of one length at all agents, and may stay empty.
+    In each round every agent sends its `estimates`, and a part of its `shares`, to its out-neighbours. Then `step`
+    is called with what has come:
 
-    `class Mine(Method, weights="metropolis")` has both mixed with doubly stochastic weights instead, over the links
-    that go both ways in the round. With `weights="unit"` those links have the weight 1, so that
-    `pulled - estimates` is the sum over the neighbours j of `estimates_j - estimates`.
+        pulled = Σ_j a_ij estimates_j        pushed = Σ_j b_ij shares_j
 
-    The answer is read from `point`, `multipliers` and `local_multipliers`. It is checked apart from the
-    method, so no mistake in a subclass can end a run `optimal`.
+    The sums include the agent itself. The class keyword `weights`, as in `class Mine(Method, weights="metropolis")`,
+    chooses the matrices A and B:
+
+    - `"push-pull"`, the default, uses every link of the round. A is row-stochastic and B is column-stochastic.
+    - `"metropolis"` uses the links that go both ways in the round. A and B are the doubly stochastic Metropolis
+      weights.
+    - `"unit"` gives each of those links the weight 1, so that `pulled - estimates` is the sum over the neighbours j
+      of `estimates_j - estimates`.
+
+    The answer is read from `point`, `multipliers` and `local_multipliers`. It is checked apart from the method, so
+    no mistake in a subclass can end a run `optimal`. An exception in a subclass ends the run `agent_lost`, and a
+    number that is not finite ends it `diverged`.
     """
 
-    defaults: ClassVar[Mapping[str, Any]] = {}  # the keys that [method] may have, with their default values
-    advice: ClassVar[str] = "try other options, or --method auto"  # ends the message of a stall or a blow-up
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """The options that the method takes, with their default values. Any other option is refused, and so is a value
+    that is not a finite number where the default is one."""
+
+    advice: ClassVar[str] = "try other options, or --method auto"
+    """What the message of a stall or an overflow tells the user to try. It is the last clause of a sentence, with no
+    capital and no full stop."""
+
     option_ranges: ClassVar[Mapping[str, Literal["positive", "from 0 to 1"]]] = {}
+    """The range of each numeric option that has one, as in `{"step": "positive", "decay": "from 0 to 1"}`. A value
+    outside it is refused."""
+
     takes_shared_variables: ClassVar[bool] = True
+    """Whether the method can solve a problem with shared variables. If it is False, such a problem is refused."""
+
+    problem: LocalProblem
+    """This agent's part of the problem."""
+
+    options: dict[str, Any]
+    """The `defaults`, with the user's values over them."""
+
+    iterations: int
+    """The number of steps taken, which is 0 during the first. It is counted for you, and is the same at all agents.
+    Audits take rounds, but no steps."""
+
+    point: Array
+    """The agent's iterate, as one flat array: the shared variables, and then its private ones. It begins as
+    `problem.start`, and must keep that shape."""
+
+    multipliers: Array
+    """The agent's estimate of the multipliers, with one entry for each coupled row. They begin at 0. The audit needs
+    them right to confirm an optimum."""
+
+    local_multipliers: Array
+    """The multipliers of the agent's own `subject_to`, with one entry for each local row. They begin at 0. The audit
+    needs them right too."""
+
+    estimates: Array
+    """The flat array that neighbours pull. It keeps one length, the same at all agents, and may stay empty."""
+
+    shares: Array
+    """The flat array that is divided among the agent and its out-neighbours. It keeps one length, the same at all
+    agents, and may stay empty. A part that is lost on its way is added back here between steps."""
 
     def __init_subclass__(cls, weights: Weights | None = None, **rest: Any) -> None:
         super().__init_subclass__(**rest)
@@ -50,54 +97,87 @@ class Method(ABC):
         cls._mixing_weights = weights or cls._mixing_weights
 
     def __init__(self, problem: LocalProblem, options: Mapping[str, Any]) -> None:
+        """Each agent builds its own instance. A subclass that extends this must call it first."""
         self.problem = problem
         self.options = {**self.defaults, **options}
-        self.iterations = 0  # steps taken; it is counted for you, and is the same at all agents
+        self.iterations = 0
         self.point = problem.start
         self.multipliers = np.zeros(len(problem.coupled_is_inequality))
         self.local_multipliers = np.zeros(len(problem.local_is_inequality))
         self.estimates = np.zeros(0)
         self.shares = np.zeros(0)
-        self._tune_at = math.inf
-        self._weighted_sum = np.zeros(len(self.point) + 1)  # of (point, 1)
+        self._tune_at = math.inf  # The count of `iterations` at which `_tune` is next run.
+        self._weighted_sum = np.zeros(len(self.point) + 1)  # The sums (Σ weight point, Σ weight).
 
     @abstractmethod
     def reset(self) -> None:
-        """Sets `estimates` and `shares` afresh from the point and the multipliers.
+        """Sets `estimates` and `shares` afresh from `point` and the multipliers.
 
-        All agents do so together: at the start, after a crash, and if the shares no longer add up.
+        All agents call it together: at the start, after a crash, and if the shares have drifted from `tracked()`.
         """
 
     @abstractmethod
     def step(self, pulled: Array, pushed: Array) -> None:
-        """One round. `pulled` is sum_j a_ij estimates_j, and `pushed` is sum_j b_ij shares_j."""
+        """Takes one step: updates `point` and the multipliers, and sets the next round's `estimates` and `shares`.
+
+            pulled = Σ_j a_ij estimates_j        pushed = Σ_j b_ij shares_j
+
+        `pulled` has the shape of `estimates`, and `pushed` that of `shares`. The method may keep or change both.
+        """
 
     def tracked(self) -> Array | None:
-        """What the shares track, if anything: over all agents, the shares add up to the sum of these."""
+        """Returns this agent's term of the sum that the shares track, in the shape of `shares`:
+
+            Σ_i shares_i = Σ_i tracked_i
+
+        If an audit finds that the two sides have drifted apart, all agents `reset`. The default is None, which
+        says that the shares track nothing.
+        """
         return None
 
     def residuals(self) -> tuple[float, float] | None:
-        """A rough (feasibility, stationarity), which only prompts a check. None goes by how far things move."""
+        """Returns this agent's rough measures of feasibility and stationarity, in that order.
+
+        They are sent to the server and shown as progress. When all are small they prompt an audit, but they prove
+        nothing. The default is None, which goes by how far the multipliers and the point have moved.
+        """
         return None
 
     def add_to_average(self, weight: float) -> None:
-        """Counts the present `point` in `average`."""
+        """Counts the present `point` in `average()`, with this weight. Call it from `step`."""
         self._weighted_sum = self._weighted_sum + weight * np.append(self.point, 1)
 
     def average(self) -> Array | None:
-        """A time average of `point`, to report beside it."""
-        return self._weighted_sum[:-1] / self._weighted_sum[-1] if self._weighted_sum[-1] else None
+        """Returns a time average in the shape of `point`, which the result reports as the agent's `average`.
+
+        The default is the weighted mean of the points at which `add_to_average` was called, or None if it never was:
+
+            Σ_k weight_k point_k / Σ_k weight_k
+        """
+        total_weight = self._weighted_sum[-1]
+        if not total_weight:
+            return None
+        return self._weighted_sum[:-1] / total_weight
 
     def state(self) -> dict[str, Array]:
-        """What a checkpoint keeps. Extend this and `restore` if `reset` needs more."""
-        return {
+        """Returns what a checkpoint keeps, as flat float arrays by name.
+
+        The default has the point, the multipliers, `iterations` and the sums behind `average()`. Extend this and
+        `restore` if `reset` needs more.
+        """
+        state = {
             "point": self.point,
             "multipliers": self.multipliers,
             "local_multipliers": self.local_multipliers,
             "iterations": np.array([float(self.iterations)]),
-        } | ({"weighted_sum": self._weighted_sum} if self._weighted_sum[-1] else {})
+        }
+        total_weight = self._weighted_sum[-1]
+        if total_weight:
+            state["weighted_sum"] = self._weighted_sum
+        return state
 
     def restore(self, state: Mapping[str, Array]) -> None:
+        """Takes back what `state()` returned. `reset` is called before the next step."""
         self.point = state["point"].copy()
         self.multipliers = state["multipliers"].copy()
         self.local_multipliers = state["local_multipliers"].copy()
@@ -106,7 +186,12 @@ class Method(ABC):
 
     @classmethod
     def check_options(cls, options: Mapping[str, Any], manifest: Manifest) -> None:
-        """Raises InputError for an option that cannot be used. It is called before any agent starts."""
+        """Raises `InputError` for an option that cannot be used. It is called before any agent starts.
+
+        `options` has only what the user gave. `manifest` is the public outline of the problem: the agents' names,
+        the shared variables, the coupled rows and the network. The default checks the options against `defaults`
+        and `option_ranges`, so an override should call it too.
+        """
         for key, value in options.items():
             if key not in cls.defaults:
                 takes = f"; it takes {', '.join(cls.defaults) or 'none'}"
@@ -119,22 +204,31 @@ class Method(ABC):
 
     @classmethod
     def check_problem(cls, problem: LocalProblem) -> None:
-        """Raises InputError if the method cannot take this agent's part. It is called before the first round."""
+        """Raises `InputError` if the method cannot take this agent's part of the problem.
+
+        It is called for each agent before the first round. The default accepts every problem.
+        """
         return
 
     # The rest serves the built-in methods, and is not public.
 
-    _keeps_arguments: ClassVar[bool] = True  # whether `step` may keep or change them, and so needs copies
-    _recovers: ClassVar[bool] = False  # whether it starts afresh once corrupted messages have led it astray
+    # Whether `step` may keep or change its arguments, and so needs copies of them.
+    _keeps_arguments: ClassVar[bool] = True
+    # Whether the method starts afresh once corrupted messages have led it astray.
+    _recovers: ClassVar[bool] = False
     _mixing_weights: ClassVar[Weights] = "push-pull"
 
     @classmethod
     def _display_name(cls) -> str:
+        """The name in messages: `DualTracking` is dual-tracking."""
         return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", cls.__name__).lower()
 
     @classmethod
     def check_scenario(cls, options: Mapping[str, Any], problems: Sequence[Problem]) -> None:
-        """Raises InputError for what the agents' problems rule out, where all of them are at hand."""
+        """Raises `InputError` for what the agents' compiled problems rule out, where all of them are at hand.
+
+        It serves the built-in methods. A method of your own overrides `check_problem` instead.
+        """
         for problem in problems:
             cls._check_agent(problem)
 
@@ -173,4 +267,5 @@ class Method(ABC):
 
 
 def is_number(value: object) -> bool:
+    """Whether it is an int or a float that is finite as a float. A bool is not a number."""
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
