@@ -10,8 +10,8 @@ import numpy as np
 from pushpull_net.model.oracle.linear import Matrix
 from topology_server.common.blocks import Array
 
-_NARROW = 64  # an argument this short is worth one gradient for each entry
-_POWER_STEPS = 8  # the estimate only sets step sizes, with a margin
+_NARROW = 64  # An argument of up to this many entries is worth one product with H for each of them.
+_POWER_STEPS = 8  # The power iteration can be this short, since it only sets step sizes, which have a margin.
 
 
 class Factor(NamedTuple):
@@ -41,8 +41,9 @@ class Hidden(NamedTuple):
 
 
 def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
-    """Of a semidefinite matrix, from below, by power iteration. It is 0 or NaN if a product is."""
-    vector, largest = np.random.default_rng(0).standard_normal(size), 0.0
+    """A semidefinite matrix's, estimated from below by power iteration. It is 0 or NaN if a product is."""
+    vector = np.random.default_rng(0).standard_normal(size)
+    largest = 0.0
     for _ in range(_POWER_STEPS):
         vector = product(vector / np.linalg.norm(vector))
         largest = float(np.linalg.norm(vector))
@@ -52,7 +53,7 @@ def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
 
 
 def symmetric_factor(matrix: Matrix, middle: Array) -> Factor:
-    """matrix' middle matrix, for a dense `middle` that is symmetric but for rounding."""
+    """A' M A = (Q' A)' Λ (Q' A), for a dense M = Q Λ Q' that is symmetric but for rounding."""
     if not np.isfinite(middle).all():
         return Factor(matrix, np.full(len(middle), np.nan))
     values, vectors = np.linalg.eigh((middle + middle.T) / 2)
@@ -68,7 +69,7 @@ class Hessian:
 
     diagonal_part: Array
     factors: Sequence[Factor] = ()
-    hidden: Sequence[Hidden] = ()  # users' terms that give no Hessian
+    hidden: Sequence[Hidden] = ()  # The hidden parts are users' terms that give no Hessian.
 
     def completed(self) -> "Hessian":
         """The same H with hidden parts as factors, at one or two gradients for each entry of an argument."""
@@ -90,14 +91,17 @@ class Hessian:
         return total
 
     def diagonal(self) -> Array:
-        """H's diagonal. For a wide hidden part it is an estimate."""
+        """H's diagonal, to which a factor adds Σ_k weights[k] matrix[k, j]². A wide hidden part adds an estimate."""
         total = self.diagonal_part.copy()
         for matrix, weights in self._rough_factors:
             total += weights @ (matrix * matrix)
         return total
 
     def abs_row_sums(self, scale: Array) -> Array:
-        """An upper bound on |H| @ scale, for scale >= 0. For a wide hidden part it is an estimate."""
+        """An upper bound on |H| s for s >= 0, by |A' diag(w) A| s <= |A|' diag(|w|) |A| s for each factor.
+
+        For a wide hidden part it is an estimate.
+        """
         total = np.abs(self.diagonal_part) * scale
         for matrix, weights in self._rough_factors:
             size = abs(matrix)

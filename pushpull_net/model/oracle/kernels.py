@@ -16,7 +16,7 @@ Monotonicity = Literal["increasing", "decreasing", "by sign", "neither"]  # "by 
 
 
 class Asymptotes(NamedTuple):
-    """Far out, an entry of φ(t) is at most a constant above the largest slope * t[argument] that is listed for it."""
+    """Lines that bound φ far out: φ(t)[i] <= constant + the largest slope[k] * t[argument[k]] with entry[k] = i."""
 
     entry: Indices
     argument: Indices
@@ -31,13 +31,13 @@ class Asymptotes(NamedTuple):
 
 class Kernel:
     kind: ClassVar[str]
-    curvature: ClassVar[int] = 1  # convex, or -1 for concave
+    curvature: ClassVar[int] = 1  # The curvature is 1 for a convex φ, and -1 for a concave one.
     monotonicity: ClassVar[Monotonicity] = "neither"
-    least: ClassVar[float] = -np.inf  # no value is lower
+    least: ClassVar[float] = -np.inf  # The floor of the values: φ(t) >= least.
     elementwise: ClassVar[bool] = True
-    needs_positive: ClassVar[bool] = False  # smooth only where t > 0
-    defined_at_zero: ClassVar[bool] = False  # of those defined for no negative t
-    # Whether an argument may rise, or fall, for ever. The value then gets no worse, or else follows `asymptotes`.
+    needs_positive: ClassVar[bool] = False  # The function is smooth only where t > 0.
+    defined_at_zero: ClassVar[bool] = False  # The domain is t >= 0, as opposed to t > 0 or every t.
+    # An argument may rise, or fall, for ever if the value then gets no worse, or else follows `asymptotes`.
     may_rise: ClassVar[bool] = False
     may_fall: ClassVar[bool] = False
 
@@ -45,15 +45,15 @@ class Kernel:
         self.parameter = parameter
 
     def asymptotes(self) -> Asymptotes | None:
-        """Those of a kernel that grows no faster than a line."""
+        """The asymptotes of a kernel that grows no faster than a line."""
         return None
 
     def recession_basis(self, matrix: Matrix) -> Matrix:
-        """From the arguments' rows, those that `may_rise`, `may_fall` and `asymptotes` speak of."""
+        """The arguments' matrix, in the coordinates that `may_rise`, `may_fall` and `asymptotes` refer to."""
         return matrix
 
     def unbounded_slopes(self, t: Array) -> Array:
-        """By argument, the size of a slope that may lower a convex function without limit. A floor makes it 0."""
+        """|φ'(t)|, the slopes that may lower a cost without limit. A convex φ with a floor has none, and gives 0."""
         return np.zeros(len(t)) if self.least > -np.inf and self.curvature > 0 else np.abs(self.gradient(t))
 
     def value(self, t: Array) -> Array:
@@ -77,7 +77,9 @@ class Kernel:
 class Square(Kernel):
     """t²"""
 
-    kind, monotonicity, least = "square", "by sign", 0
+    kind = "square"
+    monotonicity = "by sign"
+    least = 0
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
         return t * t, t + t
@@ -89,7 +91,9 @@ class Square(Kernel):
 class Exp(Kernel):
     """e^t"""
 
-    kind, monotonicity, least = "exp", "increasing", 0
+    kind = "exp"
+    monotonicity = "increasing"
+    least = 0
     may_fall = True
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
@@ -103,7 +107,9 @@ class Exp(Kernel):
 class Logistic(Kernel):
     """log(1 + e^t)"""
 
-    kind, monotonicity, least = "logistic", "increasing", 0
+    kind = "logistic"
+    monotonicity = "increasing"
+    least = 0
     may_rise = may_fall = True
 
     def asymptotes(self) -> Asymptotes:
@@ -114,6 +120,7 @@ class Logistic(Kernel):
         return value, np.exp(t - value)
 
     def hessian_diagonal(self, t: Array) -> Array:
+        """φ'' = e^t / (1 + e^t)². It is even, so it is taken at -|t|, where nothing overflows."""
         small = np.exp(-np.abs(t))
         return small / (1 + small) ** 2
 
@@ -121,13 +128,16 @@ class Logistic(Kernel):
 class Huber(Kernel):
     """t² where |t| <= M, and 2M|t| - M² beyond"""
 
-    kind, monotonicity, least = "huber", "by sign", 0
+    kind = "huber"
+    monotonicity = "by sign"
+    least = 0
     may_rise = may_fall = True
 
     def asymptotes(self) -> Asymptotes:
         return Asymptotes.two_sided(-2 * self.parameter, 2 * self.parameter)
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
+        """With c = clip(t, -M, M): φ = c (2t - c) and φ' = 2c."""
         clipped = np.maximum(np.minimum(t, self.parameter), -self.parameter)
         return clipped * (t + t - clipped), clipped + clipped
 
@@ -138,7 +148,10 @@ class Huber(Kernel):
 class Log(Kernel):
     """log t, for t > 0"""
 
-    kind, curvature, monotonicity, needs_positive = "log", -1, "increasing", True
+    kind = "log"
+    curvature = -1
+    monotonicity = "increasing"
+    needs_positive = True
     may_rise = True
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
@@ -151,7 +164,10 @@ class Log(Kernel):
 class Entr(Kernel):
     """-t log t, for t >= 0"""
 
-    kind, curvature, needs_positive, defined_at_zero = "entr", -1, True, True
+    kind = "entr"
+    curvature = -1
+    needs_positive = True
+    defined_at_zero = True
 
     def unbounded_slopes(self, t: Array) -> Array:
         return np.zeros(len(t))  # no value is above 1 / e
@@ -167,14 +183,16 @@ class Entr(Kernel):
 class EvenPower(Kernel):
     """t^p for p = 4, 8, 16, ..., the powers that CVXPY defines for every t"""
 
-    kind, least = "power", 0
+    kind = "power"
+    least = 0
     monotonicity: ClassVar[Monotonicity] = "by sign"
 
     def base(self, t: Array) -> Array:
         return t
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
-        base, p = self.base(t), self.parameter
+        p = self.parameter
+        base = self.base(t)
         return base**p, p * base ** (p - 1)
 
     def hessian_diagonal(self, t: Array) -> Array:
@@ -185,7 +203,8 @@ class EvenPower(Kernel):
 class WholePower(EvenPower):
     """t^p for any other whole p > 2, for t >= 0. A constraint holds t there, and below it this is 0."""
 
-    monotonicity, defined_at_zero = "increasing", True
+    monotonicity = "increasing"
+    defined_at_zero = True
 
     def base(self, t: Array) -> Array:
         return _positive_part(t)
@@ -200,7 +219,8 @@ class FractionalPower(WholePower):
 class NegativePower(EvenPower):
     """t^p for p < 0, for t > 0"""
 
-    monotonicity, needs_positive = "decreasing", True
+    monotonicity = "decreasing"
+    needs_positive = True
     may_rise = True
 
     def base(self, t: Array) -> Array:
@@ -216,7 +236,10 @@ class InvPos(NegativePower):
 class Root(EvenPower):
     """t^p for 0 < p < 1, for t >= 0"""
 
-    curvature, monotonicity, needs_positive, defined_at_zero = -1, "increasing", True, True
+    curvature = -1
+    monotonicity = "increasing"
+    needs_positive = True
+    defined_at_zero = True
     may_rise = True
 
 
@@ -229,7 +252,9 @@ class Sqrt(Root):
 class LogSumExp(Kernel):
     """log Σ e^t over each run of equal parameters. A run's value is in its first entry, and the rest are 0."""
 
-    kind, monotonicity, elementwise = "log_sum_exp", "increasing", False
+    kind = "log_sum_exp"
+    monotonicity = "increasing"
+    elementwise = False
     may_rise = may_fall = True
 
     def __init__(self, parameter: Array) -> None:
@@ -245,6 +270,7 @@ class LogSumExp(Kernel):
         return np.maximum(self.gradient(t), 1 / np.bincount(self.run)[self.run])
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
+        """With m = max t over a run: φ = m + log Σ e^(t - m), and ∇φ = e^(t - m) / Σ e^(t - m)."""
         top = np.maximum.reduceat(t, self.starts)
         shifted = np.exp(t - top[self.run])
         totals = np.add.reduceat(shifted, self.starts)
@@ -256,41 +282,51 @@ class LogSumExp(Kernel):
         return self.gradient(t)
 
     def hessian_rest(self, t: Array, matrix: Matrix, weights: Array) -> Factor:
-        share = self.gradient(t)
+        """A run's Hessian is diag(g) - g g', where g = ∇φ. This is the part -g g'."""
+        g = self.gradient(t)
         if isinstance(matrix, np.ndarray):
-            gradients = np.add.reduceat(matrix * share[:, None], self.starts)
+            gradients = np.add.reduceat(matrix * g[:, None], self.starts)
         else:
-            gradients = to_sparse((share, (self.run, np.arange(len(t))))) @ matrix
+            gradients = to_sparse((g, (self.run, np.arange(len(t))))) @ matrix
         return Factor(gradients, -weights[self.starts])
 
 
 class RelEntr(Kernel):
     """x log(x / y) of each pair (x, y), for x >= 0 and y > 0. Its value is in the first entry, and the other is 0."""
 
-    kind, elementwise, needs_positive, defined_at_zero = "rel_entr", False, True, True
+    kind = "rel_entr"
+    elementwise = False
+    needs_positive = True
+    defined_at_zero = True
     may_rise = True
 
     def recession_basis(self, matrix: Matrix) -> Matrix:
         """The pairs (x, y - x)."""
-        count = len(self.parameter)
-        changed = matrix - matrix[np.arange(count) // 2 * 2] * (np.arange(count) % 2)[:, None]
+        pair, side = np.divmod(np.arange(len(self.parameter)), 2)  # The side is 0 for x, and 1 for y.
+        changed = matrix - matrix[2 * pair] * side[:, None]
         return changed if isinstance(changed, np.ndarray) else to_sparse(changed)
 
     def asymptotes(self) -> Asymptotes:
-        """The value is 0 along (1, 1) and (0, 1), and -1 along (1, e). By convexity it lies below the chords."""
+        """In the coordinates (x, y - x), the value is at most max(-x, -(y - x) / (e - 1)).
+
+        It is 0 along (x, y) = (1, 1) and (0, 1), and -1 at (1, e). By convexity it lies below the chords.
+        """
         argument = np.arange(len(self.parameter))
-        return Asymptotes(argument // 2 * 2, argument, np.resize([-1, -1 / (np.e - 1)], len(argument)))
+        first_of_pair = argument // 2 * 2
+        return Asymptotes(first_of_pair, argument, np.resize([-1, -1 / (np.e - 1)], len(argument)))
 
     def unbounded_slopes(self, t: Array) -> Array:
         """The slope in x is the sum of log(x / y) and 1, which may cancel."""
         return np.abs(self.gradient(t)) + np.resize([1.0, 0.0], len(t))
 
     def value_and_gradient(self, t: Array) -> tuple[Array, Array]:
+        """∂φ/∂x = log(x / y) + 1 and ∂φ/∂y = -x / y."""
         x, y = t[0::2], t[1::2]
         log = np.log(x) - np.log(y)
         value, gradient = np.zeros((2, len(t)))
         value[0::2] = x * np.where((x == 0) & (y >= 0), 0, log)
-        gradient[0::2], gradient[1::2] = log + 1, -x / _positive_part(y)
+        gradient[0::2] = log + 1
+        gradient[1::2] = -x / _positive_part(y)
         return value, gradient
 
     def hessian_diagonal(self, t: Array) -> None:

@@ -24,7 +24,8 @@ Matrix = Any  # a 2-D ndarray, or a scipy CSR array where that would be large an
 Shape = tuple[int, ...]
 
 SMALL = triplets.SMALL
-_FEW_COEFFICIENTS = 4  # with no more to an entry, a product is quicker term by term than as matrices
+# A product is quicker term by term than as matrices, if an entry has at most this many coefficients on average.
+_FEW_COEFFICIENTS = 4
 _NONE = np.zeros(0, np.intp)
 
 
@@ -100,7 +101,8 @@ class Linear:
 
     def take(self, entries: Indices) -> Linear:
         """The entries at these flat positions, in the shape of `entries`."""
-        constant, flat = np.asarray(self.constant.take(entries)), entries.ravel()
+        constant = np.asarray(self.constant.take(entries))
+        flat = entries.ravel()
         if self.is_constant:
             return Linear.of(constant)
         runs = Runs.of(self.row, flat)
@@ -172,11 +174,14 @@ class Linear:
 
 def add(terms: Sequence[Linear], shape: Shape) -> Linear:
     """The sum of terms that broadcast to `shape`."""
-    constant, varying, count = _added([term.constant for term in terms], shape), [], 0
+    constant = _added([term.constant for term in terms], shape)
+    varying = []
+    count = 0
     for term in terms:
         if not term.is_constant:
             varying.append(term.broadcast(shape).coefficients)
-            require_room(count := count + len(varying[-1].row))
+            count += len(varying[-1].row)
+            require_room(count)
     if len(varying) < 2:
         return Linear(constant, *varying[0]) if varying else Linear.of(constant)
     return Linear(constant, *triplets.merge(triplets.stack(varying)))

@@ -50,29 +50,31 @@ class Problem:
     agent: str
     index: int
     agents: tuple[str, ...]
-    shared: tuple[Block, ...]  # of the whole problem, as `coupled` is
+    shared: tuple[Block, ...]  # The blocks of `shared` and `coupled` are those of the whole problem.
     private: tuple[Block, ...]
     coupled: tuple[Block, ...]
     block_starts: Indices  # the first position of each of `shared` and `coupled`
     width: int
-    positions: Indices  # sorted: of the shared entries in v, and then of the coupled rows
+    positions: (
+        Indices  # The positions are sorted: those of the shared entries in v, then of the coupled rows.
+    )
     shared_size: int
     start: Array  # already in the set
     feasible_set: FeasibleSet
     functions: SmoothMap
     coupled_is_inequality: Mask
-    coupled_rhs: Array  # of the whole row, negated for `>=`
+    coupled_rhs: Array  # The right-hand side is that of the whole row, negated for `>=`.
     unlimited: Indices  # the positions, in the whole problem, of the rows with an infinite right-hand side
     local_is_inequality: Mask
-    local_is_domain: Mask  # by row: it keeps a function's argument inside that function's domain
+    local_is_domain: Mask  # A domain row keeps a function's argument inside that function's domain.
     local_rhs: Array  # the right side where it is a constant, and otherwise 0; it scales the tolerance
     local_labels: tuple[str, ...]  # by row, such as "subject_to[0]"; never the constraint's own text
     local_constraints: tuple[LocalConstraint, ...]
     compute_digest: Callable[[], str]
-    helpers: int = 0  # the last entries of v
+    helpers: int = 0  # The helper variables are the last this many entries of v.
     cones: Cones | None = None
     nonsmooth: str = ""  # a function that needs helper variables, which only `newton` takes
-    has_weightless_domains: bool = False  # local rows for the domain of a function whose weight is 0
+    has_weightless_domains: bool = False  # Some local row holds the domain of a function whose weight is 0.
     # v with each helper at the value of what it stands for, so that f, h and c are the scenario's own.
     tightened: Callable[[Array], Array] = np.copy
 

@@ -23,14 +23,14 @@ class Recession(NamedTuple):
     linear: Matrix
     zero: Matrix
     nonnegative: Matrix
-    falling: Matrix  # for each row of `nonnegative`, positive at the rows that fall without limit if it grows
+    falling: Matrix  # falling[k, r] > 0 if the map's row r falls without limit where nonnegative[k] @ d > 0.
     asymptotic: Matrix
     slopes: Matrix
     entry: Indices
 
 
 def recession(linear: Matrix, groups: Sequence[tuple[Matrix, Kernel, Matrix]], is_kept: Mask) -> Recession:
-    """Of the map v -> linear @ v + Σ W φ(A v + b), with a group (W, φ, A) for each term of the sum.
+    """The bound for the map v -> linear @ v + Σ W φ(A v + b), with a group (W, φ, A) for each term of the sum.
 
     A row that is not kept counts as 0, and of its functions only the domains remain.
     """
@@ -42,17 +42,28 @@ def recession(linear: Matrix, groups: Sequence[tuple[Matrix, Kernel, Matrix]], i
     slopes: list[Matrix] = []
     entry = [np.zeros(0, np.intp)]
     for weights, kernel, arguments in groups:
-        W, A = _scaled(weights, is_kept), kernel.recession_basis(arguments)
+        W = _scaled(weights, is_kept)
+        A = kernel.recession_basis(arguments)
+
+        # An argument whose value no kept row uses may move either way, within its domain.
         is_unused = (np.ones(rows) @ abs(W) == 0) & kernel.elementwise
         may_rise = is_unused | kernel.may_rise
         may_fall = (is_unused | kernel.may_fall) & (not kernel.needs_positive)
+
+        # A d == 0 where it may do neither, A d >= 0 where it may only rise, and -A d >= 0 where it may only fall.
         one_way = np.flatnonzero(may_rise != may_fall)
         zero.append(A[np.flatnonzero(~may_rise & ~may_fall)])
         nonnegative.append(_scaled(A[one_way], np.where(may_rise[one_way], 1.0, -1.0)))
-        falling.append(abs(W[:, one_way]).T * float(kernel.curvature < 0))
+
+        # A concave function that may rise, such as log t, grows without limit, and its weight is negative.
+        is_concave = kernel.curvature < 0
+        falling.append(abs(W[:, one_way]).T * (1.0 if is_concave else 0.0))
+
+        # Each entry of the value that has asymptotes gets the next u, with slope * (A d)[argument] <= u.
         if (asymptotes := kernel.asymptotes()) is not None:
+            first_u = sum(part.shape[0] for part in asymptotic)
             entries, which = np.unique(asymptotes.entry, return_inverse=True)
-            entry.append(sum(part.shape[0] for part in asymptotic) + which)
+            entry.append(first_u + which)
             asymptotic.append(W[:, entries].T)
             slopes.append(_scaled(A[asymptotes.argument], asymptotes.slope))
     return Recession(

@@ -15,7 +15,7 @@ _UNIT_ROUNDOFF = float(np.finfo(float).eps) / 2
 _ROUNDINGS_IN_A_TERM = 16
 # In a longer sum the errors offset each other, and the worst case would hide real weights.
 _MOST_ROUNDINGS = 4096
-_EXACT_BELOW = 2.0**53  # whole numbers up to here add up without rounding
+_EXACT_BELOW = 2.0**53  # Whole numbers up to this size add up without rounding.
 
 # A row with no variable holds if it is off by this much of 1 + |rhs|. That is settled before any tolerance is
 # chosen, so it is tight enough to keep the promise of `optimal` at every `tol` from 1e-10 up.
@@ -23,7 +23,10 @@ CONSTANT_ROW_TOLERANCE = 1e-9
 
 
 def without_rounding(sums: Any, sizes: Any, count: Any) -> Array:
-    """0 where |sum| < (count + 16) u size, the error bound of a sum whose `count` terms have Σ |term| = size."""
+    """The sums, with 0 where |sum| < (count + 16) u size, unless the sum is a whole number and so exact.
+
+    That is the error bound of a sum of `count` terms with Σ |term| = size, where u is the unit roundoff.
+    """
     error = (np.minimum(count, _MOST_ROUNDINGS) + _ROUNDINGS_IN_A_TERM) * _UNIT_ROUNDOFF * sizes
     is_rounding = abs(sums) < error
     if not np.count_nonzero(is_rounding):
@@ -39,7 +42,7 @@ def summed(terms: Any, axis: int | None = None) -> Array:
 
 
 def running_sums(terms: Array) -> Array:
-    """Along the last axis."""
+    """terms.cumsum(axis=-1)"""
     counts = np.arange(1, terms.shape[-1] + 1)
     return without_rounding(terms.cumsum(axis=-1), abs(terms).cumsum(axis=-1), counts)
 
@@ -71,7 +74,7 @@ def longest_row(matrix: Any) -> int:
 
 
 def entries_of(matrix: Any, row: Any, column: Any) -> Array:
-    """Of a dense or a sparse matrix."""
+    """matrix[row[k], column[k]] for each k, of a dense or a sparse matrix."""
     if not len(row):
         return np.zeros(0)
     if not isinstance(matrix, np.ndarray):

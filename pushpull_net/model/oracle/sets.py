@@ -27,7 +27,11 @@ class FeasibleSet:
         return nearest
 
     def least(self, gradient: Array) -> float:
-        """The least value of gradient . v over the set, which may be -inf. A zero gradient ignores its bounds."""
+        """The least value of g . v over the set, which may be -inf.
+
+        A box adds g_j lower_j where g_j > 0, g_j upper_j where g_j < 0, and 0 where g_j = 0 whatever its bounds.
+        A ball adds -radius |g|, and a simplex adds total * min g.
+        """
         terms = gradient * np.where(gradient > 0, self.lower, np.where(gradient < 0, self.upper, 0.0))
         rest = 0.0
         for span, radius in self.balls:
@@ -66,6 +70,7 @@ def product(first: FeasibleSet, second: FeasibleSet) -> FeasibleSet:
 
 
 def _onto_ball(v: Array, radius: float) -> Array:
+    """v min(1, radius / |v|)"""
     largest = np.abs(v).max()
     if largest == 0:
         return v
@@ -75,7 +80,7 @@ def _onto_ball(v: Array, radius: float) -> Array:
 
 
 def _onto_simplex(v: Array, total: float) -> Array:
-    """max(v - level, 0), with the level that makes the sum right."""
+    """max(v - level, 0), where level = max over k of (the sum of the k largest entries - total) / k."""
     below_top = v - v.max()  # so that a far-off point does not round the total away
     falling = -np.sort(-below_top)
     levels = (np.cumsum(falling) - total) / np.arange(1, len(v) + 1)

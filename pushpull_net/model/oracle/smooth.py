@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,15 @@ from pushpull_net.model.oracle.linear import SMALL, Linear, Mask, Matrix, stacke
 from pushpull_net.model.oracle.recession import Recession, recession
 from topology_server.common.blocks import Array
 
-_FEW_ROWS = 16  # a Jacobian with no more is dense at any width
+_FEW_ROWS = 16  # A Jacobian with at most this many rows is kept dense, at any width.
 _TINY = 4096  # entries of a matrix whose product costs less than one more numpy call
+
+
+class KernelArguments(NamedTuple):
+    """matrix @ v + offset lists the arguments of some of a map's functions."""
+
+    matrix: Matrix
+    offset: Array
 
 
 class Group:
@@ -21,7 +29,8 @@ class Group:
 
     def __init__(self, kernel: Kernel, arguments: Linear, outputs: Linear, size: int) -> None:
         self.kernel = kernel
-        self.A, self.b = arguments.matrix(size), arguments.constant
+        self.A = arguments.matrix(size)
+        self.b = arguments.constant
         self.W = outputs.matrix(arguments.size)
         self.A_T, self.W_T = self.A.T, self.W.T  # scipy builds a new object for each .T
         self.touched_rows = outputs.counts() > 0
@@ -36,12 +45,15 @@ class SmoothMap:
     """From v to rows. Outside its domain a row is NaN or infinite, and then others may be too; nothing is raised."""
 
     def __init__(self, affine: Linear, groups: Sequence[Group], size: int) -> None:
-        self.rows, self._size = affine.size, size
-        self._G, self._c = affine.matrix(size), affine.constant
+        self.rows = affine.size
+        self._size = size
+        self._G = affine.matrix(size)
+        self._c = affine.constant
         self._G_T = self._G.T
         self._groups = groups
-        # By row. A quadratic row is one whose Hessian is constant, so affine rows count.
-        self.is_affine, self.is_quadratic = np.ones(self.rows, bool), np.ones(self.rows, bool)
+        # These masks are by row. A quadratic row is one whose Hessian is constant, so affine rows count.
+        self.is_affine = np.ones(self.rows, bool)
+        self.is_quadratic = np.ones(self.rows, bool)
         for group in groups:
             self.is_affine &= ~group.touched_rows
             if not isinstance(group.kernel, Square):
@@ -50,7 +62,7 @@ class SmoothMap:
 
     @cached_property
     def has_variable(self) -> Mask:
-        """By row."""
+        """Whether each row depends on v."""
         return ~self.is_affine | (abs(self._G) @ np.ones(self._size) > 0)
 
     @cached_property
@@ -72,7 +84,8 @@ class SmoothMap:
         return rows
 
     def _by_group(self, v: Array, weights: Array) -> tuple[Array, Array]:
-        rows, gradient = self._G.dot(v) + self._c, self._G_T.dot(weights)
+        rows = self._G.dot(v) + self._c
+        gradient = self._G_T.dot(weights)
         for group in self._groups:
             value, derivative = group.kernel.value_and_gradient(group.A.dot(v) + group.b)
             rows += group.W.dot(value)
@@ -93,7 +106,7 @@ class SmoothMap:
         return evaluate
 
     def jacobian(self, v: Array) -> Matrix:
-        """Dense or CSR, and the same of the two at every v."""
+        """G + Σ W diag(φ'(t)) A, where t = A v + b. It is dense or CSR, and the same of the two at every v."""
         dense = isinstance(self._G, np.ndarray) or self.rows <= _FEW_ROWS
         total = to_dense(self._G).copy() if dense else self._G.copy()
         for group in self._groups:
@@ -102,7 +115,7 @@ class SmoothMap:
         return total
 
     def terms(self, v: Array) -> Array:
-        """The rows with every term taken as positive, the arguments' too. That is the scale of their rounding."""
+        """The scale of the rows' rounding: |G| |v| + |c| + Σ |W| (|φ(t)| + |φ'(t)| (|A| |v| + |b|))."""
         total = abs(self._G) @ np.abs(v) + np.abs(self._c)
         for group in self._groups:
             value, slope = group.kernel.value_and_gradient(group.A.dot(v) + group.b)
@@ -112,7 +125,7 @@ class SmoothMap:
         return total
 
     def gradient_terms(self, v: Array, weights: Array) -> Array:
-        """The gradient of weights . rows with every term taken as positive, which is the scale of its rounding."""
+        """The scale of the rounding in the gradient of w . rows: |G|' |w| + Σ |A|' diag(|φ'(t)|) |W|' |w|."""
         return self._gradient_terms(v, weights, lambda kernel, t: np.abs(kernel.gradient(t)))
 
     def unbounded_gradient_terms(self, v: Array, weights: Array) -> Array:
@@ -123,18 +136,24 @@ class SmoothMap:
         weights = np.abs(weights)
         total = abs(self._G_T) @ weights
         for group in self._groups:
-            total += abs(group.A_T) @ (
-                abs(group.W_T) @ weights * slopes(group.kernel, group.A.dot(v) + group.b)
-            )
+            t = group.A.dot(v) + group.b
+            by_argument = abs(group.W_T) @ weights
+            total += abs(group.A_T) @ (by_argument * slopes(group.kernel, t))
         return total
 
     def hessian(self, v: Array, weights: Array, with_domains: bool = True) -> Hessian:
-        """The Hessian of weights . rows, in factors. Functions that have a domain may be left out."""
-        diagonal, factors, hidden = np.zeros(self._size), [], []
+        """The Hessian of w . rows, in factors. Functions that have a domain may be left out.
+
+        An elementwise group adds A' diag(φ''(t) W' w) A, which is diagonal if the group is separable.
+        """
+        diagonal = np.zeros(self._size)
+        factors = []
+        hidden = []
         for group in self._groups:
             if group.kernel.needs_positive and not with_domains:
                 continue
-            t, by_argument = group.A.dot(v) + group.b, group.W_T.dot(weights)
+            t = group.A.dot(v) + group.b
+            by_argument = group.W_T.dot(weights)
             if (second := group.kernel.hessian_diagonal(t)) is not None:
                 second = second * by_argument
                 if (single := group.separable) is None:
@@ -148,12 +167,12 @@ class SmoothMap:
                 factors.append(rest)
         return Hessian(diagonal, factors, hidden)
 
-    def arguments(self, *kinds: str) -> tuple[Matrix, Array]:
-        """(A, b) such that A v + b lists the arguments of every function of these kinds, such as "exp"."""
+    def arguments(self, *kinds: str) -> KernelArguments:
+        """The arguments of every function of these kinds, such as "exp"."""
         return self._stacked([group for group in self._groups if group.kernel.kind in kinds])
 
-    def domain(self) -> tuple[Matrix, Array]:
-        """(A, b) such that the map is smooth wherever A v + b > 0."""
+    def domain(self) -> KernelArguments:
+        """The map is smooth wherever matrix @ v + offset > 0."""
         return self._stacked([group for group in self._groups if group.kernel.needs_positive])
 
     def domain_is_open(self) -> Mask:
@@ -165,9 +184,9 @@ class SmoothMap:
     def recession(self, is_kept: Mask) -> Recession:
         return recession(self._G, [(group.W, group.kernel, group.A) for group in self._groups], is_kept)
 
-    def _stacked(self, groups: Sequence[Group]) -> tuple[Matrix, Array]:
+    def _stacked(self, groups: Sequence[Group]) -> KernelArguments:
         offsets = np.concatenate([np.zeros(0), *(group.b for group in groups)])
-        return stacked_rows([group.A for group in groups], self._size), offsets
+        return KernelArguments(stacked_rows([group.A for group in groups], self._size), offsets)
 
 
 def _finite(slopes: Array) -> Array:

@@ -14,8 +14,9 @@ from topology_server.common.blocks import Array
 
 _Places = NDArray[Any]  # whole numbers of any width
 
-SMALL = 2**16  # a matrix with no more entries than this is faster dense, and needs no scipy
-_DENSE_FILL = 4  # so is a larger one, if one entry in this many is not 0
+SMALL = 2**16  # A matrix with at most this many entries is faster dense, and needs no scipy.
+_DENSE_FILL = 4  # A larger matrix is faster dense too, if at least one entry in this many is not 0.
+_HALF_BITS = 32  # Two indices share one 64-bit integer, with this many bits for each.
 
 
 class Triplets(NamedTuple):
@@ -28,7 +29,7 @@ class Triplets(NamedTuple):
     condition: Array | None = None
 
     def picked(self, which: Any) -> "Triplets":
-        """By a mask or by positions."""
+        """The triplets that a mask or a list of positions picks."""
         condition = None if self.condition is None else self.condition[which]
         return Triplets(self.row[which], self.column[which], self.weight[which], condition)
 
@@ -56,9 +57,19 @@ class Runs(NamedTuple):
         return int(self.length.sum(dtype=np.int64))
 
 
+def pack_pairs(first: _Places, second: _Places) -> _Places:
+    """first * 2³² + second, so that pairs of indices sort and compare as single numbers. `first` has 64 bits."""
+    return first << _HALF_BITS | second
+
+
+def unpack_pairs(packed: _Places) -> tuple[_Places, _Places]:
+    return packed >> _HALF_BITS, packed & (2**_HALF_BITS - 1)
+
+
 def take(triplets: Triplets, runs: Runs) -> Triplets:
     """Run k becomes row k."""
     row = np.arange(len(runs.length)).repeat(runs.length)
+    # Run k begins at starts[k] in the result, so triplet n of the result is triplet first[k] + n - starts[k].
     starts = runs.length.cumsum() - runs.length
     source = (runs.first - starts)[row] + np.arange(len(row))
     return triplets.picked(source).moved(row)
@@ -93,15 +104,20 @@ def merge(triplets: Triplets) -> Triplets:
 
 def cumsum(triplets: Triplets, length: int) -> Triplets:
     """The running sums along each stretch of `length` rows, written out."""
+    # A triplet is copied into its own row and each later row of its stretch, `later` = 0, 1, ... rows on.
     repeats = length - triplets.row % length
     source = np.arange(len(repeats)).repeat(repeats)
-    later = np.arange(len(source)) - (repeats.cumsum() - repeats)[source]
+    first_copy = repeats.cumsum() - repeats
+    later = np.arange(len(source)) - first_copy[source]
     copies = triplets.picked(source)
     return merge(copies.moved(copies.row + later))
 
 
 def mapped(triplets: Triplets, matrix: Any) -> Triplets:
-    """The product with a dense or a CSR matrix on the left, which stores no term of its sums."""
+    """M X, for a dense or CSR matrix M and the triplets' matrix X. The terms of its sums are never stored.
+
+    Their sizes, which say what is only rounding, come from a second product, |M| |X|.
+    """
     columns, position = np.unique(triplets.column, return_inverse=True)
     shape = (matrix.shape[1], len(columns))
 
@@ -131,16 +147,17 @@ def is_better_dense(shape: tuple[int, int], non_zeros: int) -> bool:
 
 def _sort_key(triplets: Triplets) -> _Places:
     column = triplets.column
-    if column.max() >= 2**32:  # the bridge packs two numbers into a column
+    if column.max() >= 2**_HALF_BITS:  # The bridge's columns are pairs already.
         column = np.unique(column, return_inverse=True)[1]
-    return triplets.row.astype(np.int64) << 32 | column
+    return pack_pairs(triplets.row.astype(np.int64), column)
 
 
 def _repeats_added(ordered: Triplets, differs_from_next: Any) -> Triplets:
     if np.count_nonzero(differs_from_next) == len(differs_from_next):
         return ordered
     ends = np.concatenate(([0], differs_from_next.nonzero()[0] + 1, [len(ordered.row)]))
-    starts, count = ends[:-1], ends[1:] - ends[:-1]
+    starts = ends[:-1]
+    count = ends[1:] - ends[:-1]
     own_sizes = sizes = np.add.reduceat(abs(ordered.weight), starts)
     if ordered.condition is not None:
         sizes = np.add.reduceat(ordered.sizes(), starts)
@@ -152,6 +169,7 @@ def _repeats_added(ordered: Triplets, differs_from_next: Any) -> Triplets:
 
 
 def _condition(sums: Array, sizes: Array) -> Array | None:
+    """Σ |term| / |sum| where terms have cancelled, and 1 elsewhere. It is None if none have."""
     has_cancelled = (sizes > abs(sums)) & (sums != 0) & np.isfinite(sizes)
     if not np.count_nonzero(has_cancelled):
         return None

@@ -1,7 +1,7 @@
 """Calling a user's Python term safely, and checking its derivatives."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,32 @@ from pushpull_net.model.oracle.sets import FeasibleSet
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
-_ROUNDING = 64 * np.finfo(float).eps  # of a value that took a few dozen operations, relative
-_RELATIVE_STEP, _LEAST_SCALE = 1e-5, 1e-4  # a central difference is best at a step of about eps^(1/3)
-_AGREEMENT = 1e-4  # between a derivative and its best finite difference, relative
+_ROUNDING = 64 * np.finfo(float).eps  # The relative rounding of a value that took a few dozen operations.
+_RELATIVE_STEP = 1e-5  # The step of a central difference is best at about eps^(1/3) of the argument.
+_LEAST_SCALE = 1e-4  # An argument that is smaller than this, and not 0, takes the step of one of this size.
+_AGREEMENT = 1e-4  # A derivative may differ from its best finite difference by this fraction.
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
+_COARSE_STEPS = 3  # The first steps are long enough to show the sign of the curvature above rounding.
 _MOST_DIRECTIONS = 8
+
+
+class _FiniteDifference(NamedTuple):
+    """An estimate of a derivative, and a bound on its rounding error."""
+
+    estimate: float
+    rounding: float
 
 
 class UserKernel(Kernel):
     """One use of a Python term. Its value is in the first entry, and the rest are 0."""
 
-    kind, elementwise = "user", False
+    kind = "user"
+    elementwise = False
 
     def __init__(self, name: str, function: Any, shape: Shape) -> None:
-        self._name, self._function, self._shape = name, function, shape
+        self._name = name
+        self._function = function
+        self._shape = shape
         self._has_hessian = callable(getattr(function, "hessian", None))
 
     def value(self, t: Array) -> Array:
@@ -83,7 +95,9 @@ class UserKernel(Kernel):
         """Hessian @ direction from gradients, one-sided where the other side is outside the domain."""
         if not direction.any():
             return np.zeros(len(t))
-        step = _RELATIVE_STEP / (np.abs(direction) / np.where(t == 0, 1, np.abs(t).clip(_LEAST_SCALE))).max()
+        # No entry moves by more than _RELATIVE_STEP of its scale.
+        scale = np.where(t == 0, 1, np.abs(t).clip(_LEAST_SCALE))
+        step = _RELATIVE_STEP / (np.abs(direction) / scale).max()
         ahead, behind = self._tried(t + step * direction), self._tried(t - step * direction)
         if ahead is not None and behind is not None:
             return (ahead - behind) / (2 * step)
@@ -100,9 +114,11 @@ class UserKernel(Kernel):
 
     def check(self, argument: Linear, region: FeasibleSet, start: Array) -> None:
         """Compares derivatives with finite differences near the start, and looks for evident non-convexity."""
-        matrix, rng = argument.matrix(len(start)), np.random.default_rng(0)
+        matrix = argument.matrix(len(start))
+        rng = np.random.default_rng(0)
         scale = np.minimum(region.upper - region.lower, 1 + np.abs(start))
-        checked, failure = False, "its value or gradient is not finite at or near the start"
+        checked = False
+        failure = "its value or gradient is not finite at or near the start"
         with np.errstate(all="ignore"):
             for v in _points_near(start, region, scale, rng):
                 t = matrix @ v + argument.constant
@@ -117,23 +133,27 @@ class UserKernel(Kernel):
             raise InputError(f"{failure}; give bounds or a start at which the term is defined")
 
     def _check_along(self, t: Array, direction: Array) -> None:
-        gradient, where = self.gradient(t), f"at {np.array2string(t, precision=4, threshold=6)}"
-        first, size = float(gradient @ direction), float(np.abs(gradient) @ np.abs(direction))
-        firsts, seconds = [], []  # each estimate with its rounding error
+        """Compares ∇f . d with (f(t + h d) - f(t - h d)) / 2h, and d' H d with the same difference of ∇f . d."""
+        where = f"at {np.array2string(t, precision=4, threshold=6)}"
+        gradient = self.gradient(t)
+        first = float(gradient @ direction)
+        size = float(np.abs(gradient) @ np.abs(direction))
+        firsts = []
+        seconds = []
         for step in _STEPS:
             points = t + step * direction, t - step * direction
             ahead, behind = (self.value(point)[0] for point in points)
             rounding = _ROUNDING * (abs(ahead) + abs(behind) + np.abs(gradient) @ np.abs(t)) / step
-            firsts.append(((ahead - behind) / (2 * step), rounding))
+            firsts.append(_FiniteDifference((ahead - behind) / (2 * step), rounding))
             ahead, behind = (self.gradient(point) for point in points)
             rounding = _ROUNDING * ((np.abs(ahead) + np.abs(behind)) @ np.abs(direction)) / step
-            seconds.append((float((ahead - behind) @ direction) / (2 * step), rounding))
+            seconds.append(_FiniteDifference(float((ahead - behind) @ direction) / (2 * step), rounding))
         if (measured := _disagreement(first, size, firsts)) is not None:
             raise InputError(
                 f"the gradient does not match the value: {where}, it gives a derivative of {first:.6g} "
                 f"where finite differences give {measured:.6g}"
             )
-        if all(second < -rounding - _AGREEMENT * size for second, rounding in seconds[:3]):
+        if all(second < -rounding - _AGREEMENT * size for second, rounding in seconds[:_COARSE_STEPS]):
             raise InputError(f"the term is not convex: it curves downwards {where}")
         if self._has_hessian:
             hessian = self._hessian(t)
@@ -145,7 +165,7 @@ class UserKernel(Kernel):
                 )
 
 
-def _disagreement(claimed: float, size: float, estimates: list[tuple[float, float]]) -> float | None:
+def _disagreement(claimed: float, size: float, estimates: list[_FiniteDifference]) -> float | None:
     """The best estimate, if it is against the claim. Rounding and truncation both count as its doubt."""
     rated = [
         (rounding + abs(estimate - coarser), estimate)
@@ -170,6 +190,7 @@ def _points_near(
 def _directions(scale: Array, columns: np.ndarray, rng: np.random.Generator) -> Iterator[Array]:
     """Each variable by itself where they are few, and otherwise random mixtures."""
     if len(columns) <= _MOST_DIRECTIONS:
-        yield from (scale * (np.arange(len(scale)) == column) for column in columns)
-    for _ in range(0 if len(columns) == 1 else 2):
-        yield scale * rng.uniform(-1, 1, len(scale))
+        yield from (np.where(np.arange(len(scale)) == column, scale, 0.0) for column in columns)
+    if len(columns) != 1:
+        for _ in range(2):
+            yield scale * rng.uniform(-1, 1, len(scale))
