@@ -1,7 +1,7 @@
 """Distributed convex optimisation with coupled constraints.
 
-The names in `__all__` are the whole public API, and every submodule is private. They load on first use, so
-that an agent's process imports only what an agent needs.
+The names in `__all__` and `__version__` are the whole public API, and every submodule is private. The names load
+on first use, so that an agent's process imports only what an agent needs.
 """
 
 import importlib
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pushpull_net.methods.base.method import LocalProblem, Method
     from pushpull_net.model.scenario import Scenario
     from topology_server.common.errors import InputError
+
+__version__ = "0.3.0"  # The build reads the package's version from this line.
 
 __all__ = [
     "AgentResult",

@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from pushpull_net import __version__
 from pushpull_net.cli.support.repeats import warn_of_repeats
 from pushpull_net.cli.support.streams import protect_stderr
 from pushpull_net.engines.blas import SINGLE_THREAD
@@ -60,7 +61,7 @@ class _LazyGroup(click.Group):
 @click.group(
     cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
-@click.version_option(package_name="pushpull-net")
+@click.version_option(__version__)
 def pushpull() -> None:
     """Distributed convex optimisation with coupled constraints. Start with `pushpull demo`."""
 
