@@ -15,7 +15,10 @@ from topology_server.transport.addresses import DEFAULT_PORT, Address, parse_add
 
 
 class Connection:
-    """An agent that has joined. Make one with `pushpull_net.connect`, and use it in a `with` block."""
+    """One agent of a deployment, running inside your own program.
+
+    Make one with `connect`, and use it in a `with` block, whose end calls `close`.
+    """
 
     def __init__(self, agent: HostedAgent) -> None:
         self._agent = agent
@@ -29,15 +32,26 @@ class Connection:
 
     @property
     def name(self) -> str:
+        """The agent's name in the scenario."""
         return self._agent.name
 
     def update(self, /, **data: Any) -> None:
-        """New values for the agent's data, from the next solve on. A bad update raises `InputError`."""
+        """Gives the agent's data new values, which hold from the next solve on.
+
+        Args:
+            **data: The new values by name, as in `me.update(stored=35)`. Each is the agent's own data or its copy
+                of common data, and keeps its shape. A right-hand side cannot be changed.
+
+        Raises:
+            InputError: A name, a shape or a value cannot be used. Nothing has changed.
+        """
         self._require_open()
         self._agent.update(data)
 
     def solve(self) -> Result:
-        """Returns when every agent that is present has asked, and all have solved.
+        """Asks for a solve, which begins once every agent that is present has asked, and returns its `Result`.
+
+        The result's `agents` has this agent alone. Its `trace`, `name` and `method_reason` are empty.
 
         After Ctrl-C the request stands. The next call takes it up, and its answer is for the latest data.
         """
@@ -49,7 +63,7 @@ class Connection:
         return result_of(result, [])
 
     def close(self) -> None:
-        """Leaves: the others go on without this agent."""
+        """Leaves the deployment. The others go on without this agent."""
         self._close()
 
     def __enter__(self) -> Self:
@@ -75,10 +89,26 @@ def connect(
     server_wait: float | None = None,
     allow_code: bool = False,
 ) -> Connection:
-    """Joins `pushpull serve --repeat` at "host:port" as the agent of `folder`, which `pushpull split` wrote.
+    """Joins a deployment as one of its agents, and returns a `Connection`.
 
-    The options are those of `pushpull agent`. It raises `InputError` if the folder cannot be used or the server
-    refuses, and `ConnectionError` if the server cannot be reached within `join_wait` seconds.
+    The deployment's server is `pushpull serve --repeat`. The options are those of `pushpull agent`.
+
+    Args:
+        folder: The agent's folder, which `pushpull split` wrote.
+        server: The server's address, as `"host:port"`. The port is 7400 if it is left out.
+        listen: Where to listen for neighbours, as `"host:port"`. The default is any free port, on every
+            interface.
+        advertise: The address that neighbours should dial, where that is not the one listened on, as behind NAT.
+        insecure: Whether to go without TLS. Either every party does so, or none.
+        checkpoint: A folder in which the agent saves its progress and its updates, and from which it resumes.
+        join_wait: Seconds to wait for the server at the start. The default is 600.
+        server_wait: Seconds to wait for a server that has gone. The default is 30, or the server's
+            `--agent-wait` if that is longer.
+        allow_code: Whether to load the Python terms or the method that the scenario names.
+
+    Raises:
+        InputError: The folder or an argument cannot be used, or the server refuses this agent.
+        ConnectionError: The server could not be reached within `join_wait`.
     """
     host, port = _address("server", server, DEFAULT_PORT)
     agent = HostedAgent(

@@ -60,12 +60,17 @@ def follow(
 
 
 class Fleet:
-    """A scenario's agents, kept running. Make one with `pushpull_net.start`, and use it in a `with` block."""
+    """A problem's agents, kept running so that they can solve again with new data.
+
+    Make one with `start`, and use it in a `with` block, whose end calls `close`.
+    """
 
     def __init__(
         self, scenario: Scenario, model: Model | None, options: Mapping[str, Any], progress: Listener | None
     ) -> None:
-        self._model, self._progress, self._trace = model, progress, Trace()
+        self._model = model
+        self._progress = progress
+        self._trace = Trace()
         self._run = Run(scenario, self._trace, repeat=True, doubt=model.doubt if model else None, **options)
         self._thread = ThreadPoolExecutor(1, "pushpull")
         self._close = weakref.finalize(self, _close, self._run, self._thread)
@@ -78,7 +83,20 @@ class Fleet:
     def solve(
         self, *, rounds: int | None = None, time_limit: float | None = None, progress: Listener | None = None
     ) -> Result:
-        """Solves with the latest data, from the last answer. `rounds` and `time_limit` hold for this solve."""
+        """Solves with the latest data, starting warm from the last answer, and returns a `Result`.
+
+        The result's `rounds` and `seconds` count this solve alone. A CVXPY problem's Parameters are read first,
+        and the answer is written back into it.
+
+        Args:
+            rounds: The most rounds for this solve, in place of the limit that `start` was given.
+            time_limit: The most seconds for this solve, in place of the limit that `start` was given.
+            progress: A function to call with each `Progress` of this solve, in place of the one that `start` was
+                given.
+
+        Raises:
+            InputError: An argument or a Parameter's new value cannot be used, or the fleet is closed.
+        """
         progress = checked("progress", progress)
         if self._model is not None:
             self._take_parameters(self._model)
@@ -99,22 +117,43 @@ class Fleet:
         agents: Mapping[str, Mapping[str, Any]] | None = None,
         rhs: Mapping[str, Any] | None = None,
     ) -> None:
-        """New values for common data, for agents' own data, and for right-hand sides, from the next solve on.
+        """Gives the problem new values, which hold from the next solve on. Every value keeps its shape.
 
-        A bad update raises `InputError`, and changes nothing.
+        Args:
+            data: New values of common data by name, as in `{"price": [1.5, 2.0]}`.
+            agents: New values of agents' own data, by agent and then by name, as in `{"school": {"stored": 35}}`.
+            rhs: New right-hand sides of coupled constraints by name, as in `{"feeder": 55}`.
+
+        Raises:
+            InputError: A name, a shape or a value cannot be used. Nothing has changed.
         """
         self._call(lambda: self._run.update(self._run.scenario.updated(data, agents, rhs)))
         if self._model is not None:
             self._model.adopt(data, agents, rhs)
 
     def leave(self, agent: str) -> None:
-        """Later solves are of the problem without this agent's cost and terms."""
+        """Takes an agent out. Later solves are of the problem without its cost and terms.
+
+        Args:
+            agent: The agent's name.
+
+        Raises:
+            InputError: There is no such agent, it is the last one present, or it holds a helper variable for a
+                term of a CVXPY problem that spans agents.
+        """
         if self._model is not None:
             self._model.require_present([agent])
         self._call(lambda: self._run.leave(agent))
 
     def join(self, agent: str) -> None:
-        """Takes an agent back, and restarts its process if that has died."""
+        """Takes an agent back from the next solve on, and restarts its process if that has died.
+
+        Args:
+            agent: The agent's name.
+
+        Raises:
+            InputError: There is no such agent.
+        """
         self._call(lambda: self._run.join(agent))
 
     def close(self) -> None:
@@ -128,7 +167,8 @@ class Fleet:
         self.close()
 
     def _take_parameters(self, model: Model) -> None:
-        if any((changes := model.changes()).values()):
+        changes = model.changes()
+        if any(changes.values()):
             self._call(lambda: self._run.update(self._run.scenario.updated(**changes)))
         model.verify(self._run.scenario)
 

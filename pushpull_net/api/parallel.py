@@ -31,7 +31,8 @@ def in_parallel(work: Callable[[Any], Any], cases: Sequence[Any], jobs: int) -> 
 @contextlib.contextmanager
 def _as_workers_should_start() -> Iterator[None]:
     """A spawned process would run the caller's script again, and start a BLAS thread for every core."""
-    main, added = sys.modules["__main__"], SINGLE_THREAD.keys() - os.environ.keys()
+    main = sys.modules["__main__"]
+    added = SINGLE_THREAD.keys() - os.environ.keys()
     sys.modules["__main__"] = ModuleType("__main__")
     os.environ.update({name: SINGLE_THREAD[name] for name in added})
     try:

@@ -17,7 +17,20 @@ Values = dict[str, Array]
 
 @dataclass(frozen=True)
 class Progress:
-    """A run after `round` rounds. A figure that the method does not know at that round is None."""
+    """How far a solve has come. A figure that the method does not know at that round is None.
+
+    These figures are only a guide. An ending rests on a check of its own.
+
+    Attributes:
+        round: The number of rounds so far.
+        seconds: The time since the solve began. On the simulator it is virtual time.
+        objective: The sum of the agents' costs.
+        consensus: The relative disagreement between the agents' copies of the shared variables.
+        feasibility: The largest relative violation of a constraint.
+        stationarity: The relative duality gap, or the method's estimate of how far it is from stationary.
+        sent: The number of messages sent between neighbours so far.
+        lost: The number of those messages that were lost.
+    """
 
     round: int
     seconds: float
@@ -31,7 +44,18 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class AgentResult:
-    """One agent's last point, private variables included. `average` is method `paper`'s time average."""
+    """One agent's values at the end of a solve.
+
+    Under `newton` and above a width of 2,000, it has only the shared entries and multipliers that the agent uses.
+    Part of a vector is then given entry by entry, under keys such as `"flow[3]"`.
+
+    Attributes:
+        variables: The agent's private variables and its copy of the shared ones, by name.
+        multipliers: The agent's copy of the coupled constraints' multipliers, by name.
+        average: The time average of the variables, by name, if the method keeps one, as `paper` does.
+        local_multipliers: The multipliers of the agent's own constraints, under keys such as `"subject_to[0]"`.
+            The value for a range such as `0 <= x <= 1` is a pair, with an item for each side.
+    """
 
     variables: Values
     multipliers: Values
@@ -41,7 +65,13 @@ class AgentResult:
 
 @dataclass(frozen=True, eq=False)
 class Iterates:
-    """What `record` kept: `agents[name][variable]` has a row for each of `rounds`."""
+    """The agents' points along the way, which the option `record` keeps.
+
+    Attributes:
+        rounds: The rounds at which the points were kept, in rising order.
+        agents: The points, by agent and then by variable. `agents["coal"]["power"][n]` is coal's `power` at
+            round `rounds[n]`.
+    """
 
     rounds: NDArray[np.int64]
     agents: dict[str, Values] = field(repr=False)
@@ -51,8 +81,36 @@ class Iterates:
 class Result:
     """How a run ended. Only `status == "optimal"` promises anything of the values.
 
-    A scalar variable is an array with no dimensions, and a value that is not known is NaN. `trace` has an
-    array for each field of `Progress`, so `pandas.DataFrame(result.trace)` makes a table of it.
+    Every key of the JSON that `pushpull run --json` prints is an attribute here. Values of variables and
+    multipliers are arrays, so a scalar variable is an array with no dimensions. A number that is not known is NaN.
+
+    Attributes:
+        status: How the run ended: `"optimal"`, `"infeasible"`, `"diverged"`, `"round_limit"`, `"disconnected"`,
+            `"agent_lost"` or `"interrupted"`.
+        message: The ending in words, with what to try next. Its wording may change, so let a program test
+            `status` and `reason`.
+        method: The method that ran. It is never `"auto"`.
+        rounds: The number of rounds taken.
+        seconds: The time that the rounds took, without start-up.
+        objective: The sum of the agents' costs at the reported point, or the sum that was maximised.
+        variables: The shared variables, by name. Private ones are under `agents`.
+        multipliers: The coupled constraints' multipliers, by name, with CVXPY's signs.
+        residuals: The relative `"consensus"`, `"feasibility"` and `"stationarity"` at the reported point.
+        messages: How many messages between neighbours were `"sent"`, and how many `"lost"`.
+        agents: Each agent's own values, by its name. Agents that had left are not among them.
+        trace: The solve's history, with an array for each field of `Progress`. `pandas.DataFrame(result.trace)`
+            makes a table of it.
+        bytes: The size of all payloads sent between neighbours, lost ones included.
+        absent: The names of the agents that had left, whose costs and terms are not in the problem.
+        iterates: The points along the way, if the option `record` was given.
+        reason: The cause of the ending, such as `"unbounded"` or `"time_limit"`. It is None for `optimal` and
+            `interrupted`.
+        method_reason: Why `auto` chose the method. It is empty if the method was asked for by name.
+        notes: Things worth knowing, such as a warning about the problem or a fault that never came due.
+        name: The scenario's name.
+        solve: The solve's number, from 1, in a `Fleet` or a `Connection`. Otherwise it is None.
+        virtual_seconds: The simulated time that the rounds took. It is None over TCP.
+        format: The version of the result's JSON format, which is 1.
     """
 
     status: str
@@ -80,7 +138,7 @@ class Result:
     format: int = RESULT_FORMAT
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `pushpull run --json` prints it."""
+        """Returns the result as `pushpull run --json` prints it, with lists for arrays and None for NaN."""
         return copy.deepcopy(self._plain)
 
 
@@ -104,7 +162,6 @@ def result_of(plain: dict[str, Any], history: Sequence[Progress]) -> Result:
         )
         for name, entry in plain["agents"].items()
     }
-    kept = plain.get("iterates")
     return Result(
         status=plain["status"],
         message=plain["message"],
@@ -130,11 +187,13 @@ def result_of(plain: dict[str, Any], history: Sequence[Progress]) -> Result:
         solve=plain.get("solve"),
         virtual_seconds=plain.get("virtual_seconds"),
         format=plain["format"],
-        iterates=kept
-        and Iterates(
-            np.array(kept["rounds"], np.int64), {name: _arrays(own) for name, own in kept["agents"].items()}
-        ),
+        iterates=_iterates(plain["iterates"]) if "iterates" in plain else None,
     )
+
+
+def _iterates(plain: Mapping[str, Any]) -> Iterates:
+    agents = {name: _arrays(own) for name, own in plain["agents"].items()}
+    return Iterates(np.array(plain["rounds"], np.int64), agents)
 
 
 def _arrays(named: Mapping[str, Any]) -> Values:

@@ -24,7 +24,46 @@ Owners = Mapping[str, Iterable[Any]]  # of a CVXPY problem: each agent's variabl
 
 
 class Options(TypedDict, total=False):
-    """What `solve` takes. Each is as the command line's option of that name; docs/python.md lists them."""
+    """The keyword options of `solve`, `solve_async` and `start`. `sweep` takes most of them too.
+
+    Each is the command line's option of the same name. An option overrides the scenario, and None stands for
+    the default.
+
+    Attributes:
+        method: A method's name, an import path such as `"module:Class"`, or a subclass of `Method`. Over TCP
+            the class must be in a module that the agents can import. The default is the scenario's method, or
+            else `"auto"`.
+        options: The method's own options, as in `{"step": 1, "decay": 0.7}`. Values are numbers, text, lists
+            and dicts, and a whole number must fit in 64 bits. In the simulator, and without `out`, your own
+            method may take any object.
+        engine: `"tcp"`, the default, runs the agents as processes that talk over loopback. `"sim"` runs the same
+            code in this process, in virtual time.
+        rounds: The most rounds that a solve may take. The default is 100,000.
+        tol: The relative tolerance of the test for `optimal`. The default is 1e-6. With 0 nothing is tested, and
+            the solve runs to its limit.
+        seed: The seed from which random networks and faults are drawn. The default is 0.
+        faults: Faults to inject besides the scenario's. Each is a SPEC such as `"drop probability=0.3"`, or a
+            dict with the same keys and a `kind`.
+        repair: Whether a lost share goes back to its sender. The default is True, and False is `--no-repair`.
+        lookahead: How many rounds' graphs the server sends at once, from 1, the default, to 1,024. It changes
+            no iterate.
+        processes: How many processes the agents are spread over. The default is one for each agent, which
+            serves up to 256 agents.
+        pace: The most rounds a second. By default there is no limit.
+        deadline: Seconds to wait for a share that is known to have been sent, on top of the measured delay. The
+            default is 0.5.
+        agent_wait: Seconds to wait for an agent that has gone silent. The default is 30.
+        partition_wait: Seconds to wait for a split network to heal. The default is 30.
+        join_wait: Seconds to wait for all agents at the start. The default is 600.
+        time_limit: Seconds after which a solve ends `round_limit`, start-up aside. By default there is no limit.
+        allow_absent: Whether to solve without an agent that stays away past its wait. The default is False.
+        record: With N, every agent's point at every Nth round is kept in `Result.iterates`.
+        replay: A run folder, whose engine, settings, seed and faults this run takes. Other options override them.
+        checkpoint: A folder in which the agents save their progress, and from which they resume.
+        out: A run folder to write, which `pushpull report` can draw.
+        overwrite: Whether to replace a run that is already in `out`. The default is False.
+        allow_code: Whether the scenario may load the Python code that it names. The default is False.
+    """
 
     method: str | type[Method] | None
     options: Mapping[str, Any] | None
@@ -52,9 +91,18 @@ class Options(TypedDict, total=False):
 
 
 def load(source: ScenarioLike, *, agents: Owners | None = None) -> Scenario:
-    """A checked scenario, from a TOML or JSON file, a dict of that shape, or a CVXPY problem with `agents`.
+    """Reads and checks a problem, and returns it as a `Scenario`. It runs no code that the problem names.
 
-    No code that it names is run. Warns of what may not be meant, and raises `InputError`.
+    Whatever is allowed but may not be meant, such as a constraint in which no agent has a term, draws a warning.
+
+    Args:
+        source: The path of a TOML or JSON scenario, a dict of the same shape, or a CVXPY problem. A dict may
+            hold numpy arrays, data frames, sparse matrices and a networkx graph. A `Scenario` is returned as it is.
+        agents: For a CVXPY problem only. It maps each agent's name to a list of what that agent owns: Variables
+            or slices of them, constraints, terms of the objective, and Parameters.
+
+    Raises:
+        InputError: The problem cannot be used. The message names the place and the cause.
     """
     return _load(source, agents, stacklevel=3)[0]
 
@@ -66,10 +114,21 @@ def solve(
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Solves a scenario, or anything that `load` takes. Look at the result's `status`.
+    """Solves a problem on this machine, and returns a `Result`.
 
-    `progress` is called in the caller's thread. If it raises, or on Ctrl-C, the run is stopped and leaves no
-    process behind before the exception goes on. Bad input raises `InputError` before any round.
+    A run that ends badly raises nothing, so look at the result's `status`. A CVXPY problem is also filled in, as
+    by its own `solve`. Ctrl-C stops the run and its processes, and then raises `KeyboardInterrupt`.
+
+    Args:
+        scenario: A `Scenario`, or anything that `load` takes.
+        agents: Who owns what in a CVXPY problem, as for `load`.
+        progress: A function that is called with a `Progress`, in the caller's thread. Under `newton` that is
+            once a step, and otherwise about 32 times for each doubling of the rounds. If it raises, the run and
+            its processes are stopped before the exception goes on.
+        **options: Any of `Options`.
+
+    Raises:
+        InputError: The problem or an argument cannot be used. No round has run.
     """
     progress = checked("progress", progress)
     solving = _Solving(*_prepare("solve", scenario, agents, options))
@@ -83,7 +142,17 @@ async def solve_async(
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """`solve` as a coroutine. The caller's loop stays free, and cancelling stops the run."""
+    """`solve` as a coroutine. The caller's event loop stays free, and cancelling the task stops the run.
+
+    Args:
+        scenario: A `Scenario`, or anything that `load` takes.
+        agents: Who owns what in a CVXPY problem, as for `load`.
+        progress: As for `solve`. It is called in the caller's event loop.
+        **options: Any of `Options`.
+
+    Raises:
+        InputError: The problem or an argument cannot be used. No round has run.
+    """
     progress = checked("progress", progress)
     loop = asyncio.get_running_loop()
     news: asyncio.Queue[Progress | None] = asyncio.Queue()
@@ -110,7 +179,17 @@ def start(
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[Options],
 ) -> Fleet:
-    """Starts the scenario's agents, for solve after solve. It takes what `solve` takes."""
+    """Starts a problem's agents on this machine, and returns them as a `Fleet` that can solve again and again.
+
+    Args:
+        scenario: A `Scenario`, or anything that `load` takes.
+        agents: Who owns what in a CVXPY problem, as for `load`.
+        progress: As for `solve`. It serves every solve that is not given a function of its own.
+        **options: Any of `Options`. They hold for every solve.
+
+    Raises:
+        InputError: The problem or an argument cannot be used.
+    """
     progress = checked("progress", progress)
     return Fleet(*_prepare("start", scenario, agents, options), progress)
 
@@ -152,12 +231,14 @@ class _Solving:
     """One solve, in a thread of its own."""
 
     def __init__(self, scenario: Scenario, model: Model | None, options: dict[str, Any]) -> None:
-        self._model, self._trace = model, Trace()
+        self._model = model
+        self._trace = Trace()
         self._run = Run(scenario, self._trace, doubt=model.doubt if model else None, **options)
         self.interrupt = self._run.interrupt
 
     def begin(self, post: Listener | None) -> Future[Result]:
-        self._trace.post, thread = post, ThreadPoolExecutor(1, "pushpull")
+        self._trace.post = post
+        thread = ThreadPoolExecutor(1, "pushpull")
         work = thread.submit(lambda: result_of(self._run.execute(), self._trace.rows))
         thread.shutdown(wait=False)
         return work

@@ -12,7 +12,7 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,20 @@ from topology_server.common.errors import InputError, suggestion
 from topology_server.protocol.events import Event, Notice, Sample
 
 PLACEHOLDER = "{}"
-VARY, LEVELS, SEEDS = "drop probability={}", (0, 0.1, 0.3, 0.5), 5
+VARY = "drop probability={}"
+LEVELS = (0, 0.1, 0.3, 0.5)
+SEEDS = 5
 MOST_RUNS = 100_000
 _REFERENCE_TOLERANCES = (1e-8, 1e-6)
 _FOR_ONE_RUN = {"method", "seed", "checkpoint", "record", "replay"}  # options that only `solve` has
 
-Case = tuple[str, float, int]  # method, level and seed
+
+class Case(NamedTuple):
+    """One run of a sweep."""
+
+    method: str
+    level: float
+    seed: int
 
 
 def sweep(
@@ -52,10 +60,30 @@ def sweep(
     progress: Callable[[Row], object] | None = None,
     **options: Any,
 ) -> list[Row]:
-    """Solves with each method, at each level of the fault `vary`, with each seed. Returns a dict for each run.
+    """Solves a problem by each method, at each level of a fault, with each seed, and returns a dict for each run.
 
-    `options` are those of `solve`, and `progress` gets each dict as its run ends. After Ctrl-C it warns, and
-    returns the runs that had finished.
+    The keys of a dict are `level`, `seed`, `status`, `rounds`, `error`, `sent`, `lost`, `method`, `seconds`,
+    `bytes`, `objective`, `faults_not_due` and `reason`. `error` is the larger of the relative cost error and the
+    violation, and `faults_not_due` counts the faults that the run ended too early to meet. After Ctrl-C it
+    warns, and returns the runs that had finished.
+
+    Args:
+        scenario: A `Scenario`, or anything that `load` takes.
+        methods: The methods to compare, as names, import paths or subclasses of `Method`. The default is the
+            scenario's method.
+        vary: The SPEC of the fault that is varied, with `{}` in the place of the level.
+        levels: The numbers to put in that place.
+        seeds: A list of seeds, or a count N for the seeds 0 to N - 1.
+        jobs: How many runs go at a time. The default is one for each core.
+        progress: A function that is called with each run's dict as that run ends.
+        **options: `agents` for a CVXPY problem, and any of `Options` but `seed`, `checkpoint`, `record` and
+            `replay`. Here `engine` is `"sim"` by default, and `out` is a folder for the sweep's tables and
+            figures. `method` may stand in place of `methods`. Within `options`, a key such as `"paper.step"` is
+            for one method, and a plain key is for all that have it.
+
+    Raises:
+        InputError: The problem or an argument cannot be used, which is checked before the first run. It is also
+            raised if a worker process dies, or if `out` cannot be written.
     """
     options = checked_options(options)
     methods = checked("methods", methods)
@@ -90,34 +118,41 @@ class Sweep:
         if not isinstance(vary, str) or PLACEHOLDER not in vary:
             raise InputError(f"--vary '{vary}' has no {{}} for the level, as in '{VARY}'")
         flags = dict(flags)
-        self._out, self._overwrite = flags.pop("out", None), flags.pop("overwrite", False)
+        self._out = flags.pop("out", None)
+        self._overwrite = flags.pop("overwrite", False)
         flags["engine"] = flags.get("engine") or "sim"
         key = re.search(r"(\w+)\s*=\s*\{\}", vary)
         self.level_label = f"{vary.split()[0]} {key[1]}" if key else vary
-        self._runner = runner = _Runner(scenario, vary, flags, wants_curves=self._out is not None)
-        levels, seeds = _levels(levels), _seeds(seeds)
-        if (count := len(runner.name(methods)) * len(levels) * len(seeds)) > MOST_RUNS:
+        runner = _Runner(scenario, vary, flags, wants_curves=self._out is not None)
+        self._runner = runner
+        levels = _levels(levels)
+        seeds = _seeds(seeds)
+        labels = runner.name(methods)
+        count = len(labels) * len(levels) * len(seeds)
+        if count > MOST_RUNS:
             raise InputError(f"{count:,} runs are over the limit of {MOST_RUNS:,}")
-        self.cases: list[Case] = list(product(runner.methods, levels, seeds))
+        self.cases = [Case(*case) for case in product(runner.methods, levels, seeds)]
         for method, level in product(runner.methods, levels):
-            Run(scenario, lambda _: None, **runner.flags_for((method, level, seeds[0])))
+            Run(scenario, lambda _: None, **runner.flags_for(Case(method, level, seeds[0])))
         self.optimum: float | None = None
 
     def run(self, jobs: int | None, progress: Callable[[Row], object]) -> list[Row]:
         """The runs in the order of `cases`. After Ctrl-C, those that had finished."""
         if jobs is not None and jobs < 1:
             raise InputError(f"option jobs = {jobs}: it must be at least 1")
-        runner, cases = self._runner, self.cases
+        runner = self._runner
+        cases = self.cases
         folder = None if self._out is None else SweepFolder(Path(self._out), self._overwrite)
         jobs = min(jobs or os.cpu_count() or 1, len(cases)) if runner.can_travel else 1
         # Seed by seed, so that a sweep that is cut short has something of every method and level.
-        by_seed, done = sorted(cases, key=lambda case: case[2]), {}
+        by_seed = sorted(cases, key=lambda case: case.seed)
+        done: dict[Case, Row] = {}
         coming = in_parallel(runner, by_seed, jobs) if jobs > 1 else (runner(case) for case in by_seed)
         try:
             with contextlib.closing(coming), contextlib.suppress(KeyboardInterrupt):
                 self.optimum = (runner.reference(()) or {}).get("objective")
                 for row, curve in coming:
-                    done[row["method"], row["level"], row["seed"]] = row
+                    done[Case(row["method"], row["level"], row["seed"])] = row
                     if folder is not None:
                         folder.add(row, curve)
                     progress(row)
@@ -136,7 +171,10 @@ class _Runner:
     """Runs one case, in this process or in a worker."""
 
     def __init__(self, scenario: Scenario, vary: str, flags: dict[str, Any], wants_curves: bool) -> None:
-        self.scenario, self.vary, self.flags, self.wants_curves = scenario, vary, flags, wants_curves
+        self.scenario = scenario
+        self.vary = vary
+        self.flags = flags
+        self.wants_curves = wants_curves
         self.methods: dict[str, dict[str, Any]] = {}  # by label: the keywords `method` and `options`
         self._references: dict[tuple[str, ...], dict[str, Any] | None] = {}
         flags["faults"] = list(flags.get("faults") or ())
@@ -188,7 +226,8 @@ class _Runner:
         return self._references[absent]
 
     def __call__(self, case: Case) -> tuple[Row, Curve]:
-        efforts, came_due = [(0, 0.0, 0)], set()
+        efforts = [(0, 0.0, 0)]  # Each entry has the rounds, the seconds and the bytes so far.
+        came_due = set()
 
         def observe(event: Event) -> None:
             if isinstance(event, Notice):
@@ -207,18 +246,20 @@ class _Runner:
         )
         objective, feasibility, best = np.array(figures, dtype=float)
         row = {
-            "level": case[1],
-            "seed": case[2],
+            "level": case.level,
+            "seed": case.seed,
             "status": result["status"],
             "rounds": result["rounds"],
             "error": finite_or_none(np.maximum(abs(objective - best) / (1 + abs(best)), feasibility)),
             "sent": result["messages"]["sent"],
             "lost": result["messages"]["lost"],
-            "method": case[0],
+            "method": case.method,
             "seconds": result.get("virtual_seconds", result["seconds"]),
             "bytes": result["bytes"],
             "objective": result["objective"],
             "faults_not_due": sum(str(fault) not in came_due for fault in run.settings.faults),
+            # New keys go last, since a reader of runs.csv may take its columns by position.
+            "reason": result["reason"],
         }
         efforts.append((row["rounds"], row["seconds"], row["bytes"]))
         return row, {} if trajectory is None else self._curve(trajectory, efforts, result, reference)
@@ -231,7 +272,8 @@ class _Runner:
         reference: dict[str, Any] | None,
     ) -> Curve:
         """Time and bytes are known where the server sampled, and are interpolated in between."""
-        present, allow_code = list(result["agents"]), self.flags.get("allow_code", False)
+        present = list(result["agents"])
+        allow_code = self.flags.get("allow_code", False)
         parts = [self.scenario.parts[agent].among(present) for agent in present]
         problems = [compile_agent(part, allow_code, compact=True) for part in parts]
         rounds, points = trajectory.tables(self.scenario.manifest.shared, result)
@@ -270,7 +312,10 @@ def _deal_options(
     flat: dict[str, Any] = {}
     for key, value in given.items():
         is_table = key.lower() in owners and isinstance(value, Mapping)
-        flat |= {f"{key}.{name}": inner for name, inner in value.items()} if is_table else {key: value}
+        if is_table:
+            flat |= {f"{key}.{name}": inner for name, inner in value.items()}
+        else:
+            flat[key] = value
     dealt: dict[str, dict[str, Any]] = {label: {} for label in labels}
     for key, value in sorted(flat.items(), key=lambda item: "." in item[0]):  # a method's own comes last
         owner, _, option = key.rpartition(".")
@@ -279,7 +324,11 @@ def _deal_options(
         if owner and owner.lower() not in owners:
             raise InputError(f"option '{key}': the sweep has no method '{owner}'{suggestion(owner, labels)}")
         takers = [label for label, name in zip(labels, names, strict=True) if option in _defaults(name)]
-        for label in [owners[owner.lower()]] if owner else takers or labels:
+        if owner:
+            takers = [owners[owner.lower()]]
+        elif not takers:  # No method has this option, so the first one's run will refuse it by name.
+            takers = list(labels)
+        for label in takers:
             dealt[label][option] = value
     return dealt
 

@@ -25,14 +25,24 @@ from pushpull_net.cli.support.hosts import (
 )
 from pushpull_net.cli.support.options import allow_code_option, json_option
 from pushpull_net.cli.support.streams import claim_stdout
-from pushpull_net.cli.support.summary import exit_code, format_value
+from pushpull_net.cli.support.summary import exit_code, format_status, format_value
 from pushpull_net.cli.support.updates import UpdateLines, parse_update
 from pushpull_net.deploy.ranks import agent_folder
 from pushpull_net.engines.host import HostedAgent
 from topology_server.common.errors import InputError
 from topology_server.protocol.messages import ProcessFault
 
-_OF_THE_SOLVE = ("status", "message", "solve", "rounds", "seconds", "objective", "residuals", "absent")
+_OF_THE_SOLVE = (
+    "status",
+    "reason",
+    "message",
+    "solve",
+    "rounds",
+    "seconds",
+    "objective",
+    "residuals",
+    "absent",
+)
 
 
 @from_environment
@@ -122,11 +132,14 @@ def _solve_each(agent: HostedAgent, lines: UpdateLines, show: Callable[[dict[str
         agent.await_server()
         for number, line in enumerate(lines, 1):
             try:
-                agent.update(changes := parse_update(line))
+                changes = parse_update(line)
+                agent.update(changes)
             except InputError as error:
                 text = f"line {number}: {error}"
                 click.echo(f"error: {text}", err=True)
-                show({"agent": agent.name, "status": "refused", "message": text, "error": text})
+                show(
+                    {"agent": agent.name, "status": "refused", "reason": None, "message": text, "error": text}
+                )
                 continue
             lines.applied |= changes
             agent.ask()
@@ -160,4 +173,4 @@ def _lines(entry: dict[str, Any]) -> Iterator[str]:
     for name, value in entry["variables"].items():
         yield f"{entry['agent']}: {name} = {format_value(value)}"
     is_plain = entry["status"] == "optimal" and not entry["absent"]
-    yield f"{entry['agent']}: {entry['status']}{'' if is_plain else '. ' + entry['message']}"
+    yield f"{entry['agent']}: {format_status(entry)}{'' if is_plain else '. ' + entry['message']}"

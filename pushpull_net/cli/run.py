@@ -60,7 +60,8 @@ def demo(**flags: Any) -> None:
 def _run(
     file: Path, as_json: bool, dashboard: tuple[str, int] | None, keep_dashboard: bool, **flags: Any
 ) -> None:
-    progress, out = ProgressPrinter(), claim_stdout()
+    progress = ProgressPrinter()
+    out = claim_stdout()
 
     def show(result: dict[str, Any]) -> None:
         progress.clear()

@@ -140,7 +140,9 @@ def _names(text: str, agents: tuple[str, ...]) -> list[str]:
 def _opening(bound: Address, agents: int, insecure: bool, repeat: bool) -> str:
     security = "WITHOUT TLS" if insecure else "with mutual TLS"
     public = Address(socket.gethostname(), bound.port) if is_wildcard(bound.host) else bound
-    return (
-        f"Listening on {bound} {security}, for {agents:,} agents. "
-        f"Start each with: pushpull agent FOLDER --server {public}{' --insecure' * insecure}{' --repeat' * repeat}"
-    )
+    agent_command = f"pushpull agent FOLDER --server {public}"
+    if insecure:
+        agent_command += " --insecure"
+    if repeat:
+        agent_command += " --repeat"
+    return f"Listening on {bound} {security}, for {agents:,} agents. Start each with: {agent_command}"

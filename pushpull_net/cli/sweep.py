@@ -17,6 +17,7 @@ from rich.table import Table
 
 from pushpull_net.api.sweep import LEVELS, SEEDS, VARY, Sweep
 from pushpull_net.cli.support.options import json_option, method_options
+from pushpull_net.cli.support.summary import exit_code
 from pushpull_net.model.scenario import load_scenario
 from pushpull_net.report.sweep_folder import Row, summarise, table_text
 from topology_server.common.errors import InputError
@@ -98,16 +99,24 @@ def command(
 
     failed = sum(run["status"] != "optimal" for run in runs)
     untried = sum(run["faults_not_due"] > 0 for run in runs)
-    notes = {
-        f"interrupted after {len(runs)} of {len(sweep.cases)} runs": len(runs) < len(sweep.cases),
-        "no optimum was found without faults, so errors are left out": runs and sweep.optimum is None,
-        f"{failed} of {len(runs)} runs did not end optimal": failed and require_optimal,
-        f"{untried} of {len(runs)} runs ended before one of their faults came due": untried,
-        f"the runs, the table and the figures are in {flags['out']}": runs and flags["out"],
-    }
-    for note in filter(notes.get, notes):
-        click.echo(f"note: {note}", err=True)
-    sys.exit(130 if len(runs) < len(sweep.cases) else int(require_optimal and failed + untried > 0))
+    is_interrupted = len(runs) < len(sweep.cases)
+    if is_interrupted:
+        _note(f"interrupted after {len(runs)} of {len(sweep.cases)} runs")
+    if runs and sweep.optimum is None:
+        _note("no optimum was found without faults, so errors are left out")
+    if failed and require_optimal:
+        _note(f"{failed} of {len(runs)} runs did not end optimal")
+    if untried:
+        _note(f"{untried} of {len(runs)} runs ended before one of their faults came due")
+    if runs and flags["out"]:
+        _note(f"the runs, the table and the figures are in {flags['out']}")
+    if is_interrupted:
+        sys.exit(exit_code("interrupted"))
+    sys.exit(1 if require_optimal and (failed or untried) else 0)
+
+
+def _note(text: str) -> None:
+    click.echo(f"note: {text}", err=True)
 
 
 def _read_levels(text: str) -> list[float]:
@@ -122,7 +131,8 @@ def _read_levels(text: str) -> list[float]:
 
 @contextlib.contextmanager
 def _progress(total: int) -> Iterator[Callable[[Row], None]]:
-    console, said_at = Console(stderr=True), -math.inf
+    console = Console(stderr=True)
+    said_at = -math.inf
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Running", total=total)
 

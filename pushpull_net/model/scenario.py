@@ -32,7 +32,10 @@ SCENARIO_FILE = "scenario.toml"
 
 
 class Scenario:
-    """A checked problem with its network, method and faults. Make one with `pushpull_net.load`."""
+    """A checked problem, with its network, method and faults. Make one with `load`.
+
+    `name`, `agents`, `warnings`, `summary` and `save` are public. Its other attributes are private.
+    """
 
     def __init__(self, manifest: Manifest, parts: Mapping[str, AgentPart], provenance: Provenance) -> None:
         self.manifest = manifest
@@ -43,15 +46,17 @@ class Scenario:
 
     @property
     def name(self) -> str:
+        """The name that results carry. By default it is the file's name."""
         return self.manifest.name
 
     @property
     def agents(self) -> tuple[str, ...]:
+        """The agents' names, in the scenario's order."""
         return self.manifest.agents
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What is allowed but may not be meant."""
+        """The warnings about whatever is allowed in the problem but may not be meant."""
         return tuple(self.provenance.warnings)
 
     def problem(self, agent: str, allow_code: bool = False) -> Problem:
@@ -74,11 +79,17 @@ class Scenario:
         return new
 
     def summary(self) -> str:
-        """The text of `pushpull check`, which shows who got what."""
+        """Returns the text that `pushpull check` prints, which shows how the problem was read and who got what."""
         return as_text(self.check(self))
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Writes a self-contained copy into `folder`, and returns the path of its scenario file."""
+        """Writes a self-contained copy, with its data, and returns the path of its `scenario.toml`.
+
+        The copy of a CVXPY problem is an ordinary scenario, which needs no CVXPY to run.
+
+        Args:
+            folder: The folder to write into. It is made if it is not there.
+        """
         manifest = self.manifest
         head = {"name": manifest.name, "faults": [fault.as_table() for fault in manifest.faults] or None}
         tables = {
@@ -144,7 +155,8 @@ def _build(document: Any, source: Source, default_name: str, notes: list[str]) -
 
 def _with_structure(manifest: Manifest, parts: Mapping[str, AgentPart]) -> Manifest:
     """Adds what only the expressions tell. Lowering them checks them, and is done once for each part."""
-    lowered, width = [lower_agent(part) for part in parts.values()], manifest.width
+    lowered = [lower_agent(part) for part in parts.values()]
+    width = manifest.width
     return replace(
         manifest,
         uses=tuple(

@@ -58,6 +58,7 @@ def test_agents_may_start_first_and_take_their_options_from_the_environment(star
     for name, agent in zip(AGENTS, team, strict=True):
         entry = agent.ends()
         assert entry == {**entry, **result["agents"][name], "agent": name, "pid": agent.popen.pid}
+        assert (entry["status"], entry["reason"]) == ("optimal", None)
 
 
 def test_a_crash_is_a_real_kill_and_a_pause_a_real_freeze(start, split):

@@ -12,6 +12,7 @@ from tests.support.common import PUSHPULL
 from tests.support.lan import IPV4, lan_of
 from tests.support.network import processes
 from tests.support.plants import assert_dispatched, plants
+from tests.support.results import assert_mirrors_json
 
 # An owner's program, which answers lines as `agent --repeat` does.
 OWNER = """
@@ -104,7 +105,9 @@ def test_connect_refuses_a_bad_update_and_says_when_there_is_no_server(split):
         with pushpull_net.connect(split / "gas", server=address, listen="127.0.0.1") as me:
             with pytest.raises(pushpull_net.InputError, match="did you mean 'cost'"):
                 me.update(fuel=2, costs=1)
-            assert_dispatched(me.solve(), absent=["coal", "hydro"])
+            result = me.solve()
+            assert_dispatched(result, absent=["coal", "hydro"])
+            assert_mirrors_json(result)
         assert "optimal" in server.ends()
     with pytest.raises(ConnectionError, match="could not reach the server"):
         pushpull_net.connect(split / "gas", server=address, listen="127.0.0.1", join_wait=0.01)

@@ -25,7 +25,8 @@ class AddressType(click.ParamType):
     name = "host:port"
 
     def __init__(self, default_port: int = 0, *, to_dial: bool = False) -> None:
-        self._default_port, self._to_dial = default_port, to_dial
+        self._default_port = default_port
+        self._to_dial = to_dial
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Address:
         try:

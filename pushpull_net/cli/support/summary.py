@@ -24,6 +24,13 @@ def print_result(result: Mapping[str, Any], as_json: bool, out: TextIO, said: Co
     click.echo(json.dumps(result, allow_nan=False) if as_json else lay_out(_sections(result)), out)
 
 
+def format_status(result: Mapping[str, Any]) -> str:
+    """The status, with its reason if it has one, as in `round_limit (reason: stalled)`."""
+    if result["reason"] is None:
+        return result["status"]
+    return f"{result['status']} (reason: {result['reason']})"
+
+
 def format_value(value: float | list[Any] | None) -> str:
     if not isinstance(value, list):
         return "unknown" if value is None else f"{value:.7g}"
@@ -39,25 +46,23 @@ def _sections(result: Mapping[str, Any]) -> dict[str, Sequence[str]]:
         if name.partition("[")[0] not in result["variables"]
     }
     agents = len(result["agents"])
-    reason = f", because {result['method_reason']}" if result["method_reason"] else ""
+    noun = "agent" if agents == 1 else "agents"
+    because = f", because {result['method_reason']}" if result["method_reason"] else ""
+    colour = "green" if result["status"] == "optimal" else "red"
     residuals = (f"{name} {value:.1e}" for name, value in result["residuals"].items() if value is not None)
     return {
         "Solve": [f"{result['solve']:,}"] if "solve" in result else [],
         "Absent": [list_briefly(result["absent"])] if result["absent"] else [],
-        "Method": [result["method"] + reason],
+        "Method": [result["method"] + because],
         "Objective": [format_value(result["objective"])],
         "Variables": _assignments(result["variables"]),
         "Private": _assignments(private),
         "Multipliers": _assignments(result["multipliers"]),
         "Residuals": [", ".join(residuals) or "unknown"],
-        "Rounds": [
-            f"{result['rounds']:,} in {result['seconds']:.2f} s, by {agents:,} agent{'s' * (agents != 1)}"
-        ],
+        "Rounds": [f"{result['rounds']:,} in {result['seconds']:.2f} s, by {agents:,} {noun}"],
         "Messages": [f"{result['messages']['sent']:,} sent, {result['messages']['lost']:,} lost"],
         "Ending": [result["message"]],
-        "Status": [
-            click.style(result["status"], fg="green" if result["status"] == "optimal" else "red", bold=True)
-        ],
+        "Status": [click.style(format_status(result), fg=colour, bold=True)],
     }
 
 

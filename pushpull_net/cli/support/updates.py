@@ -33,9 +33,12 @@ class UpdateLines:
             del self._unread[MOST_LINE_BYTES + 1 :]
             searched = len(self._unread)
             more = os.read(0, 2**16)
-            if not (more or self._unread):
+            if more:
+                self._unread += more
+            elif self._unread:
+                self._unread += b"\n"  # The input has ended in the middle of its last line.
+            else:
                 return None
-            self._unread += more or b"\n"
         line = bytes(self._unread[:end])
         del self._unread[: end + 1]
         return line
