@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from topology_server.common.blocks import total_length
 from topology_server.common.errors import InputError, ProtocolError
-from topology_server.protocol.codec import decoder
+from topology_server.protocol.codec import MOST_TEXT, decoder
 from topology_server.protocol.events import Lineup, Observer, View
 from topology_server.protocol.handshake import Join, Order, Ping, Pong, Refusal, Roster, Welcome, shape_of
 from topology_server.protocol.messages import AgentMessage, Message
@@ -40,7 +40,9 @@ class Server:
         on_result: Callable[[dict[str, Any]], object] = ignore,
     ) -> None:
         self.coordinator = coordinator
-        self._credentials, self._observer, self._on_result = credentials, observer, on_result
+        self._credentials = credentials
+        self._observer = observer
+        self._on_result = on_result
         manifest = coordinator.manifest
         self._names = manifest.agents
         self._shape = shape_of(manifest.agents, total_length(manifest.shared), manifest.width)
@@ -124,7 +126,8 @@ class Server:
         return None
 
     def _drain(self) -> None:
-        coordinator, senders = self.coordinator, self._senders
+        coordinator = self.coordinator
+        senders = self._senders
         if coordinator.links is not self._links:
             self._relink()
         for agent, message in coordinator.outbox:
@@ -144,7 +147,8 @@ class Server:
 
     def _report(self) -> None:
         coordinator = self.coordinator
-        events, results = coordinator.events.copy(), coordinator.results.copy()
+        events = coordinator.events.copy()
+        results = coordinator.results.copy()
         coordinator.events.clear()
         coordinator.results.clear()
         for event in events:
@@ -157,8 +161,10 @@ class Server:
 
     def _relink(self) -> None:
         """Has the agents dial the links that are new, and close those that are gone."""
-        members, before = self._members, self._targets
-        self._targets, self._sources = [set() for _ in self._names], [set() for _ in self._names]
+        members = self._members
+        before = self._targets
+        self._targets = [set() for _ in self._names]
+        self._sources = [set() for _ in self._names]
         self._links = self.coordinator.links
         for source, target in self.coordinator.links:
             self._targets[source].add(target)
@@ -204,9 +210,9 @@ class Server:
 
     def _obey(self, channel: Channel, order: Order) -> None:
         try:
-            channel.send(Welcome(self.inject(order.spec)[:4000]))
+            channel.send(Welcome(self.inject(order.spec)[:MOST_TEXT]))
         except InputError as error:
-            channel.send(Refusal(str(error)[:4000]))
+            channel.send(Refusal(str(error)[:MOST_TEXT]))
         channel.close()
 
     def _consider(self, newcomer: Member) -> None:
@@ -241,10 +247,13 @@ class Server:
             self._admit(claimant)
 
     def _admit(self, member: Member) -> None:
-        agent, channel, members = member.join.agent, member.channel, self._members
+        agent = member.join.agent
+        channel = member.channel
+        members = self._members
         if agent in members:
             members[agent].channel.close()
-        members[agent], self._senders[agent] = member, channel.send
+        members[agent] = member
+        self._senders[agent] = channel.send
         channel.admit(_decode_agent, partial(self._from_agent, agent))
         channel.on_close = partial(self._lost, agent)
         channel.send(Welcome(patience=self.coordinator.settings.agent_wait))

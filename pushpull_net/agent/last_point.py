@@ -33,13 +33,16 @@ class LastPoint:
                 log.debug("agent %s has no last point", problem.agent, exc_info=error)
 
     def _read(self, solver: Solver) -> None:
-        problem, average = self._problem, solver.average()
+        problem = self._problem
+        average = solver.average()
         point = _like(solver.point, self._point)
         values = _like(np.concatenate((point[: problem.shared_size], solver.multipliers)), self._values)
         if len(problem.unlimited):
             values[np.isin(problem.positions, problem.unlimited)] = 0.0
         self._average = None if average is None else _like(average, self._point)
-        self._point, self._values, self._is_known = point, values, True
+        self._point = point
+        self._values = values
+        self._is_known = True
         self._common = getattr(solver, "common", None)
         self._local = _like(getattr(solver, "local_multipliers", self._local), self._local)
 

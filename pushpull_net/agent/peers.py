@@ -35,7 +35,8 @@ class Outlink:
         self._channel: Channel | None = None
 
     def attach(self, channel: Channel, _: Welcome) -> None:
-        self._channel, self.send = channel, channel.send
+        self._channel = channel
+        self.send = channel.send
         self.down.clear()
         channel.on_close = lambda _: self.detach()
         while self._queue:
@@ -44,7 +45,8 @@ class Outlink:
     def detach(self) -> None:
         if self._channel is not None:
             self._channel.close()
-        self._channel, self.send = None, self._queue.append
+        self._channel = None
+        self.send = self._queue.append
         self.down.set()
 
     def close(self) -> None:
@@ -66,8 +68,12 @@ class Peers:
         self.links: dict[int, Outlink] = {}
         self.untried: set[int] = set()  # targets whose first dial is still under way
         self.complaints = Complaints(names[index])
-        self._index, self._names, self._credentials = index, names, credentials
-        self._on_message, self._on_settled, self._on_bug = on_message, on_settled, on_bug
+        self._index = index
+        self._names = names
+        self._credentials = credentials
+        self._on_message = on_message
+        self._on_settled = on_settled
+        self._on_bug = on_bug
         self._listener = Listener(credentials, _decode_call, self._greet, self.complaints, on_bug)
         self._inbound: dict[int, Channel] = {}
 
@@ -94,7 +100,8 @@ class Peers:
             channel.close()
 
     async def _keep_up(self, link: Outlink, target: int, addresses: Sequence[Address]) -> None:
-        pauses, mention_at = back_off(), monotonic() + _MENTION_SECONDS
+        pauses = back_off()
+        mention_at = monotonic() + _MENTION_SECONDS
         while True:
             trouble = await self._try_each(link, target, addresses)
             if target in self.untried:
@@ -103,7 +110,8 @@ class Peers:
                     self._on_settled()
             if trouble is None:
                 await link.down.wait()
-                pauses, mention_at = back_off(), monotonic() + _MENTION_SECONDS
+                pauses = back_off()
+                mention_at = monotonic() + _MENTION_SECONDS
             elif monotonic() >= mention_at:
                 mention_at = math.inf
                 log.info("%s: cannot reach %s at %s", self._names[self._index], self._names[target], trouble)

@@ -43,6 +43,7 @@ from topology_server.protocol.rounds import (
     Request,
     Rounds,
     Route,
+    Sampling,
     SendProbe,
     Share,
 )
@@ -83,7 +84,8 @@ class ProgramRunner(RoundRunner):
         super().__init__(epoch, round, host.to_peers)
         self.has_work = False  # whether `work` is due, once the messages for peers have left
         self._host, self._solver, self._program, self._on_end = host, solver, program, on_end
-        self._sample, self._may_run_on = 0, False
+        self._sample: Sampling = "nothing"
+        self._may_run_on = False
         self._held_report: Done | None = None
         self._published: Reading | None = None
         self._ending: Ending | Exception | None = None
@@ -100,7 +102,7 @@ class ProgramRunner(RoundRunner):
             plans, start = message.plans, message.round
             self._report(self.begin(message, enumerate(plans, start), start + len(plans)))
         elif isinstance(message, Route):
-            self._sample, self._may_run_on = 0, message.is_last
+            self._sample, self._may_run_on = "nothing", message.is_last
             self._report(self.begin(message, self._plans_of(message), message.end))
         elif isinstance(message, Proceed):
             self._proceed(message)
@@ -144,8 +146,10 @@ class ProgramRunner(RoundRunner):
         if report is None:
             return
         report.next, self._unsent = self._unsent, ()
-        if self._sample and isinstance(self.exchange, IterateExchange):
-            figures = _figures(None, self.exchange.stepper.residuals()) if self._sample == 2 else None
+        if self._sample != "nothing" and isinstance(self.exchange, IterateExchange):
+            figures = (
+                _figures(None, self.exchange.stepper.residuals()) if self._sample == "residuals" else None
+            )
             report.reading, self._published = self._read(figures, is_iterating=True), None
         elif self._may_run_on and self._can_run_on:
             self._held_report, self.has_work = report, True

@@ -16,7 +16,8 @@ class Recorder:
     """`tell` gets the round and all shared entries, then the private ones. An entry that is not held is NaN."""
 
     def __init__(self, step: int, tell: Callable[[int, Array], None]) -> None:
-        self._step, self._tell = step, tell
+        self._step = step
+        self._tell = tell
         self._latest: tuple[int, Problem, Array] | None = None
 
     def note(self, round: int, problem: Problem, point: Array) -> None:

@@ -27,6 +27,7 @@ from pushpull_net.engines.settings import require_portable, resolve_settings
 from pushpull_net.recording.observers import Showing, Viewing
 from topology_server.common.errors import InputError, suggestion
 from topology_server.coordination.coordinator import Coordinator
+from topology_server.coordination.modes import Once, Repeating
 from topology_server.server import Server
 from topology_server.transport.addresses import DEFAULT_PORT, Address, is_wildcard
 
@@ -84,7 +85,8 @@ def command(
         print_result(result, as_json, stdout)
 
     async def serve() -> int:
-        coordinator = Coordinator(manifest, settings, time.monotonic(), repeat=repeat, absent=away)
+        mode = Repeating() if repeat else Once()
+        coordinator = Coordinator(manifest, settings, mode, time.monotonic(), away)
         server = Server(
             coordinator,
             credentials,

@@ -51,7 +51,7 @@ def command(
         click.echo(f"warning: {warning}", err=True)
     _tell_of_public(public_constants(scenario.parts[manifest.agents[0]]))
 
-    whole = whole or settings.method != "newton" or not is_large(scenario)
+    whole = whole or not settings.traits.is_compact or not is_large(scenario)
     if write_split(scenario, out, force, whole):
         click.echo(
             f"Wrote server, admin, {list_briefly(manifest.agents)} in {out}. Give each party its own folder."

@@ -1,54 +1,88 @@
 """Which method `auto` stands for. It goes by what `newton`'s Schur complement would cost to send and to factor."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from pushpull_net.methods.registry import traits_of
 from pushpull_net.model.compiler.schur_cost import CHEAP_FACTOR, MOST_FACTOR, triangle
 from topology_server.common.errors import InputError
-from topology_server.config.faults import INEXACT, Fault, refuse_inexact
-from topology_server.config.manifest import Manifest
+from topology_server.config.faults import Fault, refuse_inexact
+from topology_server.config.manifest import Fallback, Manifest
 
 MOST_ENTRIES = 3_000_000  # in one triangle of the Schur complement, which must fit one frame with its indices
 _BYTES_AN_ENTRY = 16
 
 
 class Choice(NamedTuple):
+    """These become the fields of `Settings` that have the same names."""
+
     method: str
     method_reason: str = ""
-    newton_on_stall: bool = False
+    fallback: Fallback | None = None
 
 
-def choose_method(asked: str, manifest: Manifest, faults: Iterable[Fault]) -> Choice:
+class _SchurCost(NamedTuple):
+    entries: int  # This bounds the entries in one triangle of the Schur complement,
+    factor: int  # and this bounds those of its factor.
+
+    @property
+    def fits(self) -> bool:
+        return self.entries <= MOST_ENTRIES and self.factor <= MOST_FACTOR
+
+
+def choose_method(asked: str, manifest: Manifest, faults: Sequence[Fault]) -> Choice:
     """Raises InputError if `newton` is asked for, or is the only one that would do, and cannot be used."""
-    faults = list(faults)
-    if asked == "newton" or manifest.nonsmooth:
-        refuse_inexact(faults, manifest.nonsmooth)
-    if asked not in ("auto", "newton"):
-        return Choice(asked)
-    if inexact := [fault.kind for fault in faults if fault.kind in INEXACT]:
-        return Choice("fixed", f"newton needs exact sums, which the fault `{inexact[0]}` does not leave")
-    width = manifest.width
-    entries, factor = manifest.schur_cost or (triangle(width), triangle(width))
-    size = f"the problem's width is {width:,} (shared variables and coupled rows)"
-    fits = entries <= MOST_ENTRIES and factor <= MOST_FACTOR
-    if not fits and (asked == "newton" or manifest.nonsmooth):
-        need = (
-            f"messages of {_BYTES_AN_ENTRY * entries / 1e6:,.0f} MB"
-            if entries > MOST_ENTRIES
-            else f"to factor over {MOST_FACTOR:,} entries"
+    traits = traits_of(asked)
+    if manifest.nonsmooth:
+        refuse_inexact(
+            faults, "newton", f"but only newton can take {manifest.nonsmooth}; leave the fault out"
         )
-        remedy = (
-            f"and no other method takes {manifest.nonsmooth}"
-            if manifest.nonsmooth
-            else "so use --method fixed"
-        )
-        raise InputError(f"method newton would need {need}, since {size} and agents use much of it, {remedy}")
-    if asked == "newton":
-        return Choice(asked)
+    elif traits.needs_exact_sums:
+        refuse_inexact(faults, asked, traits.advice_under_faults)
+    if asked == "newton" or (asked == "auto" and manifest.nonsmooth):
+        _require_room_for_newton(manifest)
+    return _automatic(manifest, faults) if asked == "auto" else Choice(asked)
+
+
+def _automatic(manifest: Manifest, faults: Sequence[Fault]) -> Choice:
     if manifest.nonsmooth:
         return Choice("newton", f"only it takes {manifest.nonsmooth}")
-    if factor <= CHEAP_FACTOR:
+    for fault in faults:
+        if fault.is_inexact:
+            return Choice("fixed", f"newton needs exact sums, which the fault `{fault.kind}` does not leave")
+    cost = _schur_cost(manifest)
+    size = _size_in_words(manifest)
+    if cost.factor <= CHEAP_FACTOR:
         return Choice("newton", f"{size}, and its Schur complement is cheap to factor")
-    if fits and manifest.coupled:  # as LPs and grids have, and learning problems have not
+    if cost.fits and manifest.coupled:  # LPs and grids have coupled rows, and learning problems have none.
         return Choice("newton", f"{size}, and a first-order method can stall on coupled rows")
-    return Choice("fixed", f"{size}, too much of it coupled for newton's Schur complement to be quick", fits)
+    fallback = Fallback("newton", traits_of("newton")) if cost.fits else None
+    return Choice(
+        "fixed", f"{size}, too much of it coupled for newton's Schur complement to be quick", fallback
+    )
+
+
+def _require_room_for_newton(manifest: Manifest) -> None:
+    cost = _schur_cost(manifest)
+    if cost.fits:
+        return
+    if cost.entries > MOST_ENTRIES:
+        need = f"messages of {_BYTES_AN_ENTRY * cost.entries / 1e6:,.0f} MB"
+    else:
+        need = f"to factor over {MOST_FACTOR:,} entries"
+    remedy = (
+        f"and no other method takes {manifest.nonsmooth}" if manifest.nonsmooth else "so use --method fixed"
+    )
+    raise InputError(
+        f"method newton would need {need}, since {_size_in_words(manifest)} and agents use much of it, {remedy}"
+    )
+
+
+def _schur_cost(manifest: Manifest) -> _SchurCost:
+    """A manifest that states no cost is taken to be dense."""
+    dense = triangle(manifest.width)
+    return _SchurCost(*(manifest.schur_cost or (dense, dense)))
+
+
+def _size_in_words(manifest: Manifest) -> str:
+    return f"the problem's width is {manifest.width:,} (shared variables and coupled rows)"

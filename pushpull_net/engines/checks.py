@@ -49,6 +49,6 @@ def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]
 
 def check_parts(scenario: Scenario, settings: Settings, allow_code: bool) -> None:
     """Loading has checked all but Python terms, and what a method that steps in every round asks of a problem."""
-    is_newton = settings.method == "newton"
-    parts = [part for part in scenario.parts.values() if part.functions or not is_newton]
-    check_method(settings, [compile_agent(part, allow_code, compact=is_newton) for part in parts])
+    traits = settings.traits
+    parts = [part for part in scenario.parts.values() if part.functions or traits.steps_in_every_round]
+    check_method(settings, [compile_agent(part, allow_code, compact=traits.is_compact) for part in parts])

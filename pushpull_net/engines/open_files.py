@@ -15,7 +15,8 @@ _MACOS_OPEN_MAX = 10_240  # what macOS grants when it refuses its own hard limit
 
 def files_needed(groups: Sequence[Sequence[int]], links: Sequence[Link]) -> int:
     """By the busiest process: the server's, or a worker's, which inherits the launcher's."""
-    agents, workers = sum(map(len, groups)), len(groups)
+    agents = sum(map(len, groups))
+    workers = len(groups)
     if workers < agents:  # trunks
         own = 2 * workers + max(map(len, groups))
     else:

@@ -64,8 +64,11 @@ class Run:
             require_leave(part, allow_code)
         # The scenario's own code was vetted just above. Naming a method is consent to load it.
         self._allow_code = allow_code or name is not None
-        self._observer, self._out, self._overwrite = observer, out, overwrite
-        self._viewing, self._repeats = viewing or Viewing(), repeat
+        self._observer = observer
+        self._out = out
+        self._overwrite = overwrite
+        self._viewing = viewing or Viewing()
+        self._repeats = repeat
         self._kept: Scenario | None = None  # in the run folder
         self._check_engine(engine or "tcp", processes)
         require_portable(self.settings, is_sent=engine != "sim", is_stored=out is not None)
@@ -206,7 +209,7 @@ class Run:
         return tuple(variable.block for variable in self.scenario.parts[agent].private)
 
     def _check_parts(self, scenario: Scenario) -> None:
-        if self._can_check and self.settings.method != "newton":
+        if self._can_check and self.settings.traits.steps_in_every_round:
             check_parts(scenario, self.settings, self._allow_code)
 
     def _check_engine(self, engine: str, processes: int | None) -> None:

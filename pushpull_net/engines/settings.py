@@ -27,7 +27,8 @@ def resolve_settings(
     **flags: Any,
 ) -> Settings:
     """Faults that are given add to the file's. The file's method options go only with the file's method."""
-    asked, filed = _canonical(method or manifest.method), _canonical(manifest.method)
+    asked = _canonical(method or manifest.method)
+    filed = _canonical(manifest.method)
     given = {key: value for key, value in (options or {}).items() if value is not None}
     if "dual_radius" in given:
         inherited = {key: value for key, value in manifest.options.items() if key != "slater"}
@@ -35,23 +36,23 @@ def resolve_settings(
         inherited = manifest.options
     merged = {**inherited, **given} if asked == filed else given
     chosen_options = {key: _plain(key, value, asked in registry.BUILT_IN) for key, value in merged.items()}
-    if asked in ("auto", "newton") and chosen_options:
+    if chosen_options and (asked == "auto" or not registry.traits_of(asked).steps_in_every_round):
         raise InputError(
             f"method {asked} finds its own steps and takes no option '{next(iter(chosen_options))}'; "
             "leave it out, or ask for the method that it belongs to, such as paper"
         )
     all_faults = (*manifest.faults, *(_fault(fault, manifest) for fault in faults or ()))
     choice = choose_method(asked, manifest, all_faults)
-    settings = Settings.checked(**flags | choice._asdict(), options=chosen_options, faults=all_faults)
-    if choice.method != "newton":
-        is_allowed = allow_code or method is not None
-        registry.check_method(choice.method, chosen_options, manifest, settings.seed, is_allowed)
+    settled = {"traits": registry.traits_of(choice.method), "options": chosen_options, "faults": all_faults}
+    settings = Settings.checked(**flags | choice._asdict() | settled)
+    is_allowed = allow_code or method is not None
+    registry.check_method(choice.method, chosen_options, manifest, settings.seed, is_allowed)
     return settings
 
 
 def check_method(settings: Settings, problems: Sequence[Problem]) -> None:
     """What can be checked only where every agent's problem is at hand."""
-    if settings.method != "newton":
+    if settings.traits.steps_in_every_round:
         registry.method_class(settings.method, allow_code=True).check_scenario(settings.options, problems)
 
 

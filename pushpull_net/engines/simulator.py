@@ -19,6 +19,7 @@ from pushpull_net.agent.recorder import Recorder
 from pushpull_net.model.scenario import Scenario
 from topology_server.config.manifest import Settings
 from topology_server.coordination.coordinator import Coordinator
+from topology_server.coordination.modes import Driven
 from topology_server.protocol.events import Observer
 from topology_server.protocol.messages import Finish, ProcessFault
 
@@ -46,11 +47,14 @@ class Simulation:
     ) -> None:
         self.now = 0.0
         self.is_interrupted = False
-        self.coordinator = Coordinator(scenario.manifest, settings, self.now, repeat=repeat, is_driven=True)
+        self.coordinator = Coordinator(scenario.manifest, settings, Driven(repeat), self.now)
         self.tap: Callable[[int, int, Any], None] | None = None  # sees each message as it is sent
         self._parts = list(scenario.parts.values())
-        self._observer, self._repeats = observer, repeat
-        self._on_sample, self._wants_samples, self._record = on_sample, wants_samples, record
+        self._observer = observer
+        self._repeats = repeat
+        self._on_sample = on_sample
+        self._wants_samples = wants_samples
+        self._record = record
         self._participant = partial(
             Participant, method=settings.method, repeats=True, allow_code=allow_code, checkpoint=checkpoint
         )
@@ -106,7 +110,8 @@ class Simulation:
             for index in changed:
                 self._living[index].stage(self._parts[index])
             raise
-        self._parts, self.coordinator.manifest = parts, scenario.manifest
+        self._parts = parts
+        self.coordinator.manifest = scenario.manifest
 
     def leave(self, agent: int) -> None:
         self._left.add(agent)
@@ -130,7 +135,7 @@ class Simulation:
         self._discard_messages(SERVER)
         old = self.coordinator
         self.coordinator = Coordinator(
-            old.manifest, old.settings, self.now, repeat=self._repeats, is_driven=True, absent=self._left
+            old.manifest, old.settings, Driven(self._repeats), self.now, self._left
         )
         self.coordinator.open(self.now, self._number)
         for index, participant in self._living.items():
@@ -142,7 +147,8 @@ class Simulation:
             self._drain_agent(index, participant)
 
     def _step(self) -> None:
-        coordinator, timers = self.coordinator, self._timers
+        coordinator = self.coordinator
+        timers = self._timers
         if self.is_interrupted:
             self.is_interrupted = False
             coordinator.interrupt(self.now)
@@ -160,7 +166,8 @@ class Simulation:
             self._drain_server()
 
     def _drain_server(self) -> None:
-        outbox, events = self.coordinator.outbox, self.coordinator.events
+        outbox = self.coordinator.outbox
+        events = self.coordinator.events
         for agent, message in outbox:
             self._post(SERVER, agent, message)
         outbox.clear()

@@ -1,14 +1,16 @@
-"""Finds a method by name, entry point or import path, and builds one agent's solver for it."""
+"""Finds a method by name, entry point or import path, gives its traits, and builds one agent's solver for it."""
 
 import importlib
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pushpull_net.methods.base.program import Solver
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.errors import InputError, suggestion
+from topology_server.config.traits import Traits
 
 if TYPE_CHECKING:
     from topology_server.config.manifest import Manifest
@@ -24,7 +26,22 @@ _CLASSES = {
     "primal-decomposition": "pushpull_net.baselines.primal_decomposition:PrimalDecomposition",
 }
 BUILT_IN = ("auto", "newton", *_CLASSES)
+_STEPPING = Traits(advice_at_limit="raise --rounds, or try --method newton")
+_TRAITS = {
+    "newton": Traits(
+        steps_in_every_round=False,
+        needs_exact_sums=True,
+        is_compact=True,
+        advice_under_faults="so use --method fixed",
+    ),
+    "paper": replace(_STEPPING, has_diminishing_steps=True),
+}
 _handed_in: dict[str, type] = {}
+
+
+def traits_of(name: str) -> Traits:
+    """It loads no code, since every method that is not listed, a user's own included, steps in every round."""
+    return _TRAITS.get(name, _STEPPING)
 
 
 def name_of(method_class: type) -> str:
@@ -62,7 +79,9 @@ def make_solver(
 def check_method(
     name: str, options: Mapping[str, Any], manifest: "Manifest", seed: int, allow_code: bool
 ) -> None:
-    """Raises InputError if a method that steps in every round cannot take these options, problem or network."""
+    """Raises InputError if the method cannot take these options, this problem or this network."""
+    if not traits_of(name).steps_in_every_round:
+        return
     method = method_class(name, allow_code)
     method._check_form(manifest.nonsmooth, manifest.shared)
     method.check_options(options, manifest)
@@ -74,12 +93,10 @@ def _check_two_way(name: str, manifest: "Manifest", seed: int) -> None:
     from topology_server.network.graphs import build_schedule, connected_groups, describe_groups, union
     from topology_server.network.weights import weighted
 
-    schedule, count = (
-        build_schedule(manifest.network, manifest.agents, seed, manifest.uses),
-        len(manifest.agents),
-    )
+    schedule = build_schedule(manifest.network, manifest.agents, seed, manifest.uses)
+    count = len(manifest.agents)
     graphs = schedule.graphs if schedule.period else [tuple(schedule.links)]
-    groups = connected_groups(count, union(weighted(graph, count, "unit")[0] for graph in graphs))
+    groups = connected_groups(count, union(weighted(graph, count, "unit").graph for graph in graphs))
     if len(groups) > 1:
         raise InputError(
             f"method {name} uses only links that go both ways in a round, and those leave these groups apart: "

@@ -8,7 +8,9 @@ from pushpull_net import InputError
 from pushpull_net.deploy.server_folder import read_manifest, write_manifest
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
+from pushpull_net.methods.registry import traits_of
 from tests.support.plants import assert_dispatched, plants
+from topology_server.config.manifest import Fallback
 
 HOURS = 3000
 DENSE = HOURS * (HOURS + 1) // 2
@@ -54,10 +56,10 @@ def test_a_wide_problem_with_a_sparse_schur_complement_goes_to_newton_on_the_ser
 
 def test_a_wide_dense_problem_goes_to_fixed_with_newton_in_reserve_while_that_fits():
     chosen = [resolve_settings(learning(width, "square(sum(w))").manifest) for width in (1000, 1500, 3000)]
-    assert [(one.method, one.newton_on_stall) for one in chosen] == [
-        ("newton", False),
-        ("fixed", True),
-        ("fixed", False),
+    assert [(one.method, one.fallback and one.fallback.method) for one in chosen] == [
+        ("newton", None),
+        ("fixed", "newton"),
+        ("fixed", None),
     ]
     assert "3,000" in chosen[-1].method_reason
 
@@ -66,7 +68,7 @@ def test_newton_takes_over_when_fixed_stalls():
     costs = {"a": {"minimize": "square(x[0] - 0.999 * x[1] - 1)"}, "b": {"minimize": "square(x[0] - x[1])"}}
     scenario = pushpull_net.load({"variables": {"x": {"size": 2}}, "agents": costs})
     settings = resolve_settings(scenario.manifest, method="fixed").model_copy(
-        update={"newton_on_stall": True}
+        update={"fallback": Fallback("newton", traits_of("newton"))}
     )
     result = Simulation(scenario, settings).run()
     assert (result["status"], result["method"]) == ("optimal", "newton"), result["message"]

@@ -23,6 +23,7 @@ from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.model.scenario import load_scenario
 from tests.support.common import PAPER, PUSHPULL, assert_solves_paper
 from topology_server.coordination.coordinator import Coordinator
+from topology_server.coordination.modes import Once
 from topology_server.server import Server
 
 AGENTS = [f"a{number}" for number in range(1, 7)]
@@ -53,7 +54,7 @@ class LiveRun:
         self.events, self.shells, self.tasks, self.endings, self.entries = [], {}, {}, {}, {}
         manifest = read_manifest(split / "server")
         settings = resolve_settings(manifest, **{"method": "newton", **flags})
-        self.coordinator = Coordinator(manifest, settings, time.monotonic())
+        self.coordinator = Coordinator(manifest, settings, Once(), time.monotonic())
         self.server = Server(self.coordinator, self.credentials("server"), self.events.append)
 
     def credentials(self, party):

@@ -20,7 +20,8 @@ class PositionNames:
         self, shared: Sequence[Block], coupled: Sequence[Block], firsts: Sequence[int] | None = None
     ) -> None:
         """`firsts` has each block's first position, where these blocks are only some of the scenario's."""
-        self._shared, self._coupled = shared, coupled
+        self._shared = shared
+        self._coupled = coupled
         self._blocks = (*shared, *coupled)
         ends = np.cumsum([0, *(block.length for block in self._blocks)])
         self._starts = ends[:-1] if firsts is None else np.array(firsts, int)
@@ -35,11 +36,9 @@ class PositionNames:
         named: tuple[Named, Named] = {}, {}
         blocks = self._starts.searchsorted(positions, "right") - 1
         for at, first, count in zip(*np.unique(blocks, return_index=True, return_counts=True), strict=True):
-            block, run, into = (
-                self._blocks[at],
-                slice(first, first + count),
-                named[int(at >= len(self._shared))],
-            )
+            block = self._blocks[at]
+            run = slice(first, first + count)
+            into = named[int(at >= len(self._shared))]
             if count == block.length:
                 into.update(by_name([block], values[run]))
             else:

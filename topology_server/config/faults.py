@@ -10,7 +10,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from topology_server.common.errors import InputError, suggestion
 
 EVERY_AGENT = "*"
-INEXACT = ("stale", "noise", "quantize")  # the kinds that change what a message says, or when it is used
 
 _WINDOW = ("from_round", "until_round")
 KEYS: dict[str, tuple[str, ...]] = {
@@ -71,6 +70,11 @@ class Fault(BaseModel):
     def hits_process(self) -> bool:
         return self.kind in ("crash", "pause")
 
+    @property
+    def is_inexact(self) -> bool:
+        """Whether it changes what a message says, or when it is used."""
+        return self.kind in ("stale", "noise", "quantize")
+
     def selector(self) -> Callable[[str, str], bool]:
         """Tells from a sender's and a receiver's name whether the fault is on their link."""
         if self.groups:
@@ -102,13 +106,13 @@ def _written(key: str, value: Any) -> str:
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def refuse_inexact(faults: Iterable[Fault], nonsmooth: str = "") -> None:
-    """Raises InputError if `newton` cannot run under one of these. `nonsmooth` names what only `newton` takes."""
+def refuse_inexact(faults: Iterable[Fault], method: str, advice: str) -> None:
+    """Raises InputError if one of these rules out this method, which needs exact sums."""
     for fault in faults:
-        if fault.kind in INEXACT:
-            cause = f"fault '{fault}' acts on methods that step in every round, and newton needs exact sums"
-            remedy = f"but only newton can take {nonsmooth}" if nonsmooth else "so use --method fixed"
-            raise InputError(f"{cause}, {remedy}" + ("; leave the fault out" if nonsmooth else ""))
+        if fault.is_inexact:
+            raise InputError(
+                f"fault '{fault}' acts on methods that step in every round, and {method} needs exact sums, {advice}"
+            )
 
 
 def parse_edge(text: str, agents: Collection[str], wildcard: bool = False) -> list[tuple[str, str]]:

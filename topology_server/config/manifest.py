@@ -1,14 +1,16 @@
 """All that the server is told about a run: names, sizes, the network, faults and settings."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from topology_server.common.blocks import Block, total_length
 from topology_server.common.errors import InputError
-from topology_server.config.faults import Fault
+from topology_server.config.faults import Fault, refuse_inexact
 from topology_server.config.network import Network
+from topology_server.config.traits import Traits
 from topology_server.protocol.messages import MAX_LOOKAHEAD
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
@@ -29,13 +31,20 @@ class Manifest:
     # By agent, the positions (shared entries, then coupled rows) that its terms use. None, or no agents: all.
     uses: tuple[tuple[int, ...] | None, ...] = ()
     schur_cost: tuple[int, int] | None = None  # bounds on the entries of the Schur complement and its factor
-    nonsmooth: str = ""  # a function that only `newton` can take, if there is one
+    nonsmooth: str = ""  # a function that needs helper variables, if there is one
     maximize: bool = False  # the reported objective is the negative of the sum that is minimised
 
     @property
     def width(self) -> int:
         """How many numbers the agents must agree on."""
         return total_length(self.shared) + total_length(self.coupled)
+
+
+class Fallback(NamedTuple):
+    """The method that takes over if the one that `auto` chose stalls."""
+
+    method: str
+    traits: Traits
 
 
 class Settings(BaseModel):
@@ -45,7 +54,9 @@ class Settings(BaseModel):
 
     method: str
     method_reason: str = ""
-    newton_on_stall: bool = False  # `auto` chose another method, and newton may take over if that stalls
+    # These two follow from the method and the problem, so a run folder does not store them.
+    traits: Traits = Field(Traits(), exclude=True)
+    fallback: Fallback | None = Field(None, exclude=True)
     options: dict[str, Any] = {}
     faults: tuple[Fault, ...] = ()
     rounds: int = Field(100_000, ge=1, le=10**12)
@@ -71,3 +82,24 @@ class Settings(BaseModel):
             first = error.errors()[0]
             option = str(first["loc"][0]).replace("_", "-")
             raise InputError(f"option {option} = {first['input']!r}: {first['msg'].lower()}") from None
+
+    def with_faults(self, more: Iterable[Fault]) -> "Settings":
+        return self.model_copy(update={"faults": (*self.faults, *more)})
+
+    def require_usable_under(self, faults: Iterable[Fault]) -> None:
+        """Raises InputError if the method cannot run under one of these faults."""
+        if self.traits.needs_exact_sums:
+            refuse_inexact(faults, self.method, self.traits.advice_under_faults)
+
+    @property
+    def can_fall_back(self) -> bool:
+        """A fault that was injected since the start may have ruled the fallback out."""
+        if self.fallback is None:
+            return False
+        return not (self.fallback.traits.needs_exact_sums and any(fault.is_inexact for fault in self.faults))
+
+    def fallen_back(self, method_reason: str) -> "Settings":
+        assert self.fallback is not None
+        return self.model_copy(
+            update={**self.fallback._asdict(), "method_reason": method_reason, "fallback": None}
+        )

@@ -10,9 +10,11 @@ def round_limit(settings: Settings) -> Finish:
         return Finish(
             "round_limit", f"Ran all {settings.rounds:,} rounds, since --tol 0 tests nothing.", "round_limit"
         )
-    remedy = "raise --rounds" if settings.method == "newton" else "raise --rounds, or try --method newton"
-    if not settings.repair:
-        remedy = "the loss repair is off, so leave out --no-repair"
+    remedy = (
+        settings.traits.advice_at_limit
+        if settings.repair
+        else "the loss repair is off, so leave out --no-repair"
+    )
     return Finish(
         "round_limit", f"Not confirmed optimal within {settings.rounds:,} rounds; {remedy}.", "round_limit"
     )

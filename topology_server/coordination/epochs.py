@@ -1,23 +1,31 @@
-"""The epochs of one fixed set of agents, which are numbered here by their places.
+"""The epochs of one set of agents under one method.
 
 An epoch begins when all have answered a `Halt`, from the last commit that they all hold. It lasts until one of
 them is lost. Within it, the `Sequencer` runs the phases.
+
+Callers give agents their numbers in the scenario. The classes of rounds/ know only those that are
+present, by their places.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 
+from topology_server.common.errors import list_briefly
 from topology_server.common.numbering import Numbering
+from topology_server.config.faults import Fault
 from topology_server.config.manifest import Manifest, Settings
+from topology_server.coordination import endings
 from topology_server.coordination.journal import Journal
-from topology_server.coordination.rounds import Outbox, RoundKeeper
-from topology_server.coordination.sequencer import Sequencer
+from topology_server.coordination.rounds.keeper import RoundKeeper
+from topology_server.coordination.rounds.links import LinkKeeper
+from topology_server.coordination.rounds.pacing import Pacing
+from topology_server.coordination.rounds.sequencer import Sequencer, Upshot
 from topology_server.network.graphs import Link, Schedule, build_schedule
 from topology_server.protocol.events import LinkView
 from topology_server.protocol.messages import Begin, Finish, Halt, ServerMessage, StateReport, Task
+from topology_server.protocol.rounds import RoundReport, Waiting
 from topology_server.protocol.solves import ServerSolveMessage
 
-ToAgents = list[tuple[int, ServerMessage | ServerSolveMessage]]  # by their numbers in the scenario
+ToAgents = list[tuple[int, ServerMessage | ServerSolveMessage]]
 
 
 class Epochs:
@@ -29,97 +37,181 @@ class Epochs:
         settings: Settings,
         numbering: Numbering,
         journal: Journal,
-        on_end: Callable[[Finish, float, bool], None],
+        pacing: Pacing,
+        outbox: ToAgents,
         before: "Epochs | None",
     ) -> None:
-        self.numbering, self.settings = numbering, settings
+        self.present = numbering.present
+        self._places = numbering.places
+        self._has_absentees = bool(numbering.absent)
+        self._settings = settings
         self._journal = journal
-        self._outbox: Outbox = []
+        self._outbox = outbox
         self._task: Task = "solve"
-        self._reports: dict[int, StateReport] | None = None  # None unless a Halt is open
+        self._reports: dict[int, StateReport] | None = None  # It is None unless a Halt is open.
         self._view: int = before._view if before else 0
         self._epoch: int = before._epoch if before else 0
-        present, uses = numbering.present, manifest.uses
-        self._drawn_for: object = present, uses if manifest.network.kind == "coupling" else ()
+
+        # A schedule is dear to draw for many agents, so it is kept while what it was drawn for is the same.
+        self._drawn_for: object = self.present, manifest.uses if manifest.network.kind == "coupling" else ()
         self.schedule: Schedule
         self.links: list[Link]
         if before is not None and before._drawn_for == self._drawn_for:
-            self.schedule, self.links = before.schedule, before.links
+            self.schedule = before.schedule
+            self.links = before.links
         else:
-            self.schedule = build_schedule(manifest.network, manifest.agents, settings.seed, uses, present)
-            self.links = [(present[j], present[i]) for j, i in self.schedule.links]
-        among = replace(
-            manifest,
-            agents=tuple(manifest.agents[agent] for agent in present),
-            uses=uses and tuple(uses[agent] for agent in present),
+            self.schedule = build_schedule(
+                manifest.network, manifest.agents, settings.seed, manifest.uses, self.present
+            )
+            self.links = [(self.present[j], self.present[i]) for j, i in self.schedule.links]
+
+        self._names = tuple(manifest.agents[agent] for agent in self.present)
+        self._links = LinkKeeper(self._names, settings, self.schedule, journal, self._send)
+        self._keeper = RoundKeeper(
+            len(self.present), settings.lookahead, self._links, journal, pacing, self._send
         )
-        self.keeper = RoundKeeper(among, settings, self.schedule, journal, self._outbox, journal.round)
-        self.sequencer = Sequencer(among, settings, self.keeper, journal, on_end, lambda: self.halt("hold"))
-        if before is not None:
-            self.keeper.is_watched = before.keeper.is_watched
-            self.sequencer.pace, self.sequencer.held_from = before.sequencer.pace, before.sequencer.held_from
+        self._sequencer = Sequencer(
+            self._names, manifest.width, settings, self._keeper, self._links, journal, pacing
+        )
 
-    @property
-    def is_running(self) -> bool:
-        return self.sequencer.epoch is not None
+    def includes(self, agent: int) -> bool:
+        return agent in self._places
 
-    def relay(self, outbox: ToAgents) -> None:
-        """Moves what is to be sent to the server's outbox, where agents have their numbers in the scenario."""
-        if own := self._outbox:
-            present = self.numbering.present
-            outbox += [(present[place], message) for place, message in own] if self.numbering.absent else own
-            own.clear()
+    def is_running(self, epoch: int) -> bool:
+        return epoch == self._sequencer.epoch
 
-    def link_views(self) -> list[LinkView]:
-        present = self.numbering.present
-        return [
-            view._replace(source=present[view.source], target=present[view.target])
-            for view in self.keeper.link_views()
-        ]
+    # From one epoch to the next
 
     def stop(self) -> None:
         self._reports = None
-        self.sequencer.stop()
+        self._sequencer.stop()
 
     def halt(self, task: Task | None = None) -> None:
+        """Asks all for a `StateReport`. The next epoch has this task, or else the last one's."""
         self.stop()
-        self._task, self._reports = task or self._task, {}
+        self._task = task or self._task
+        self._reports = {}
         self._view += 1
         self._tell_all(Halt(self._view))
 
-    def take_report(self, place: int, report: StateReport, now: float) -> None:
+    def take_report(self, agent: int, report: StateReport, now: float) -> bool:
+        """Returns whether it was the last, so that an epoch has begun."""
         if self._reports is None or report.view != self._view:
-            return
-        self._reports[place] = report
-        if len(self._reports) < len(self.numbering.present):
-            return
-        reports, self._reports = self._reports.values(), None
-        journal, settings = self._journal, self.settings
+            return False
+        self._reports[agent] = report
+        if len(self._reports) < len(self.present):
+            return False
+        reports = self._reports.values()
+        self._reports = None
+        self._begin(reports, now)
+        return True
+
+    def _begin(self, reports: Collection[StateReport], now: float) -> None:
+        journal = self._journal
+        settings = self._settings
         self._epoch = 1 + max(self._epoch, *(report.epoch for report in reports))
-        round = max(journal.round, self.keeper.round)
-        if (
-            journal.has_begun or not journal.follows_another
-        ):  # or else a checkpoint's round is an earlier solve's
+        round = max(journal.round, self._keeper.round)
+        # At the start of a further solve, the round of an agent's checkpoint is that of an earlier one.
+        if journal.has_begun or not journal.follows_another:
             round = max(round, *(report.round for report in reports))
-        common = set.intersection(*(set(report.commits) for report in reports))
+        held_by_all = set.intersection(*(set(report.commits) for report in reports))
+        commit = max(held_by_all, default=None)
+
         if self._task == "solve":
-            journal.round = round
-            if journal.has_begun:
-                journal.notice("recovered", f"{self._everyone()} back, and the run goes on", now)
-            else:
-                journal.begin(now)
-                count = len(reports)
-                here = f"all {count} agents are here" if count > 1 else "the only agent is here"
-                journal.notice("started", here + "; resuming" * bool(round), now)
-                self.keeper.injector.skip_process_faults_until(round or -1)
-        self.sequencer.begin(self._epoch, round, self._task == "measure")
-        commit = max(common, default=None)
+            self._note_beginning(round, now)
+        self._sequencer.begin(self._epoch, round, is_measuring=self._task == "measure")
         self._tell_all(
             Begin(self._epoch, round, commit, settings.method, settings.options, settings.tol, self._task)
         )
 
-    def _everyone(self) -> str:
-        return "all agents that are present are" if self.numbering.absent else "all agents are"
+    def _note_beginning(self, round: int, now: float) -> None:
+        journal = self._journal
+        journal.round = round
+        if journal.has_begun:
+            everyone = "all agents that are present" if self._has_absentees else "all agents"
+            journal.notice("recovered", f"{everyone} are back, and the run goes on", now)
+            return
+        journal.begin(now)
+        count = len(self.present)
+        text = f"all {count} agents are here" if count > 1 else "the only agent is here"
+        if round > 0:
+            text += "; resuming"
+            self._links.injector.skip_process_faults_until(round)
+        journal.notice("started", text, now)
+
+    def _send(self, place: int, message: ServerMessage) -> None:
+        self._outbox.append((self.present[place], message))
 
     def _tell_all(self, message: Halt | Begin) -> None:
-        self._outbox += [(place, message) for place in range(len(self.numbering.present))]
+        self._outbox += [(agent, message) for agent in self.present]
+
+    # Rounds
+
+    @property
+    def next_round(self) -> int:
+        """The first round that is not planned yet."""
+        return self._keeper.next_round
+
+    def stop_at(self, round: float) -> None:
+        """No batch is to pass this round."""
+        self._sequencer.stop_at = round
+
+    def receive(self, agent: int, report: RoundReport, now: float) -> Upshot | None:
+        place = self._places.get(agent)
+        if place is None:
+            return None
+        return self._sequencer.receive(place, report, now)
+
+    def take_answer(self, agent: int, answer: Waiting, polled_at: float, now: float) -> None:
+        if self.includes(agent):
+            self._sequencer.waiting(self._places[agent], answer, polled_at, now)
+
+    def tick(self, now: float) -> Upshot | None:
+        return self._sequencer.tick(now)
+
+    def overdue(self, now: float, interval: float) -> set[int]:
+        """The agents that are still busy with a batch in which none has finished for `interval`."""
+        return {self.present[place] for place in self._sequencer.overdue(now, interval)}
+
+    def sample_links(self, now: float) -> None:
+        if self._keeper.batch is not None:
+            self._links.sample(self._keeper.batch, now)
+
+    # Faults and links
+
+    def inject(self, fault: Fault, are_all_here: bool, now: float) -> str:
+        """Says what the fault did, if it is due already, or else what it is."""
+        round = self.next_round
+        self._links.injector.add(fault, round)
+        if fault.from_round > round:
+            return str(fault)
+        return self._links.apply_faults(round, now, are_all_here)[-1]
+
+    def holding_faults(self) -> list[str]:
+        return self._links.injector.specs()
+
+    def coming_faults(self) -> Sequence[Fault]:
+        return self._links.injector.coming
+
+    def link_views(self) -> list[LinkView]:
+        return [
+            view._replace(source=self.present[view.source], target=self.present[view.target])
+            for view in self._keeper.link_views()
+        ]
+
+    @property
+    def is_connected(self) -> bool:
+        return self._links.topology.is_connected
+
+    def ending_if_split(self, wait: float, ports: Sequence[int], now: float) -> Finish | None:
+        """The ending of a network that has stayed split for `wait` seconds, with no heal in sight."""
+        links = self._links
+        if self._sequencer.epoch is None or self._keeper.is_held:
+            links.restart_split_clock(now)  # No probe could show that the split has healed.
+        if links.split_since is None or now - links.split_since < wait:
+            return None
+        unreached = [
+            f"{self._names[place]} on port {ports[self.present[place]]}"
+            for place in links.unreached(self.schedule.links)
+        ]
+        return endings.disconnected(links.describe_split(), f"for {wait:g} s", list_briefly(unreached))

@@ -10,7 +10,7 @@ from topology_server.common.blocks import Array, total_length
 from topology_server.common.errors import ProtocolError
 from topology_server.common.numbering import numbering_without
 from topology_server.config.manifest import Manifest
-from topology_server.protocol.events import Event, Notice, NoticeKind, Sample
+from topology_server.protocol.events import Event, Lineup, Notice, NoticeKind, Sample
 from topology_server.protocol.messages import SAMPLED_ENTRIES, Summary
 from topology_server.protocol.rounds import Figures, Reading
 
@@ -18,16 +18,19 @@ _RESIDUALS = ("consensus", "feasibility", "stationarity")
 
 
 class Journal:
-    def __init__(self, manifest: Manifest, events: list[Event]) -> None:
+    def __init__(self, manifest: Manifest, events: list[Event], follows_another: bool) -> None:
         self.events = events
-        self.round = self.sent = self.lost = 0
-        self.bytes = 0  # sent between neighbours
-        self.figures = Figures()  # of the minimised form
+        self.round = 0
+        self.sent = 0  # This and the next two count the messages between neighbours.
+        self.lost = 0
+        self.bytes = 0
+        self.figures = Figures()  # Its objective is that of the minimised form.
         self.is_maximised = manifest.maximize
-        self.follows_another = False  # solve, by this same server
-        self.numbering = numbering_without((), len(manifest.agents))  # readings come by place
-        self.began_at = self._stopped = math.inf
+        self.follows_another = follows_another  # This server has run a solve before.
+        self.began_at = math.inf
+        self._stopped = math.inf
         self._agents = len(manifest.agents)
+        self._present: Sequence[int] = range(self._agents)  # Readings come by place.
         shared = total_length(manifest.shared)
         self._split = min(shared, SAMPLED_ENTRIES)
         self._entries = self._split + min(manifest.width - shared, SAMPLED_ENTRIES)
@@ -50,8 +53,20 @@ class Journal:
     def seconds(self, now: float) -> float:
         return max(min(now, self._stopped) - self.began_at, 0.0)
 
-    def notice(self, kind: NoticeKind, text: str, now: float) -> None:
-        self.events.append(Notice(self.round, self.seconds(now), kind, text))
+    def count(self, round: int, sent: int, lost: int, sent_bytes: int) -> None:
+        """Adds a batch that ends before this round."""
+        if self.is_counting:
+            self.round = round
+            self.sent += sent
+            self.lost += lost
+            self.bytes += sent_bytes
+
+    def notice(self, kind: NoticeKind, text: str, now: float, fault: str = "", is_live: bool = False) -> None:
+        self.events.append(Notice(self.round, self.seconds(now), kind, text, fault, is_live))
+
+    def line_up(self, lineup: Lineup) -> None:
+        self._present = numbering_without(lineup.absent, self._agents).present
+        self.events.append(lineup)
 
     def check(self, reading: Reading) -> None:
         if len(reading.estimates) != 8 * self._entries:
@@ -67,49 +82,58 @@ class Journal:
         return math.inf if largest is None else largest
 
     def sample(self, readings: Mapping[int, Reading], now: float) -> None:
-        present = self.numbering.present
-        self.record({present[at]: np.frombuffer(one.estimates, "<f8") for at, one in readings.items()}, now)
+        estimates = {
+            self._present[place]: np.frombuffer(reading.estimates, "<f8")
+            for place, reading in readings.items()
+        }
+        self.record(estimates, now)
 
     def revise(self, figures: Figures) -> None:
         """Takes in figures measured at the last point, keeping the earlier value of any that were not."""
-        new, old = ([getattr(one, name) for name in _RESIDUALS] for one in (figures, self.figures))
-        self.figures = Figures(
-            figures.objective, *(a if a is not None else b for a, b in zip(new, old, strict=True))
-        )
+        kept = {name: getattr(self.figures, name) for name in _RESIDUALS if getattr(figures, name) is None}
+        self.figures = replace(figures, **kept)
 
     def record(self, estimates: Mapping[int, Array], now: float) -> None:
         """Shows these agents' estimates, with the latest figures."""
         table = np.full((self._agents, self._entries), np.nan)
         for agent, row in estimates.items():
             table[agent] = row
-        figures, shared, multipliers = self._shown(), table[:, : self._split], table[:, self._split :]
+        figures = self._shown()
         self.events.append(
             Sample(
-                self.round,
-                self.seconds(now),
-                figures.objective,
-                figures.consensus,
-                figures.feasibility,
-                figures.stationarity,
-                self.sent,
-                self.lost,
-                shared,
-                multipliers,
-                self.bytes,
+                round=self.round,
+                seconds=self.seconds(now),
+                objective=figures.objective,
+                consensus=figures.consensus,
+                feasibility=figures.feasibility,
+                stationarity=figures.stationarity,
+                sent=self.sent,
+                lost=self.lost,
+                shared=table[:, : self._split],
+                multipliers=table[:, self._split :],
+                bytes=self.bytes,
             )
         )
 
-    def summary(self, solve: int, method: str, absent: tuple[int, ...]) -> Summary:
-        seconds = self.seconds(self._stopped)
+    def summary(self, solve: int, method: str, absent: tuple[int, ...], notes: tuple[str, ...]) -> Summary:
         return Summary(
-            solve, method, self.round, seconds, self._shown(), self.sent, self.lost, self.bytes, absent
+            solve=solve,
+            method=method,
+            rounds=self.round,
+            seconds=self.seconds(self._stopped),
+            figures=self._shown(),
+            sent=self.sent,
+            lost=self.lost,
+            bytes=self.bytes,
+            absent=absent,
+            notes=notes,
         )
 
     def _shown(self) -> Figures:
         objective = self.figures.objective
-        return (
-            replace(self.figures, objective=-objective) if self.is_maximised and objective else self.figures
-        )
+        if self.is_maximised and objective:
+            return replace(self.figures, objective=-objective)
+        return self.figures
 
 
 def _largest(values: Sequence[float | None]) -> float | None:

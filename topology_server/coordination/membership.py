@@ -1,89 +1,197 @@
 """Which agents belong to the problem, which of them are connected and answering, and which ask for a solve."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from typing import Literal
 
 from topology_server.protocol.solves import Ready
 
-_QUIET_SECONDS = 0.5  # an agent that has not spoken for this long is polled
-_HEARTBEATS_A_SECOND = 1000  # at most, so that the polls of many agents do not crowd out their rounds
-_MOST_QUIET_SECONDS = 4.0  # half of the silence after which an agent gives up its connection
-_SILENT_POLLS = 4  # an agent is shown as silent once its answer is this many quiet spells late
+Presence = Literal["up", "silent", "down", "absent"]
+
+_QUIET_SECONDS = 0.5  # An agent that has not spoken for this long is polled.
+_POLLS_A_SECOND = (
+    1000  # Many agents are polled less often, so that their polls do not crowd out their rounds.
+)
+_MOST_QUIET_SECONDS = 4.0  # This is half of the silence after which an agent gives up its connection.
+_SILENT_POLLS = 4  # An agent is shown as silent once its answer is late by this many quiet spells.
+_MINIMISES = 1  # These two are values of `Ready.sense`.
+_MAXIMISES = -1
 
 
 class Membership:
+    """Agents have their numbers in the scenario. Only this class changes its records."""
+
     def __init__(self, agents: int, absent: Iterable[int], now: float) -> None:
-        self.pids: list[int | None] = [None] * agents
-        self.ports = [0] * agents  # where each listens for its neighbours
-        self.away_since = dict.fromkeys(range(agents), now)  # those that are not connected
-        self.polled_at: dict[int, float] = {}  # polls that are not answered yet
-        self.spoke_at = [now] * agents
-        self.left = set(absent)
-        self.expired: set[int] = set()  # taken to have left, since they stayed away past their wait
-        self.written_off: dict[int, str] = {}  # known not to come back, with the cause
-        self.asks: dict[int, Ready] = {}
-        self.senses: dict[int, int] = {}
-        self.is_under_way = False  # rounds have been run, by this server or the one before it
-        self._quiet = min(max(_QUIET_SECONDS, agents / _HEARTBEATS_A_SECOND), _MOST_QUIET_SECONDS)
+        self._count = agents
+        self._pids: list[int | None] = [None] * agents
+        self._ports = [0] * agents
+        self._away_since = dict.fromkeys(range(agents), now)  # These agents are not connected.
+        self._polled_at: dict[int, float] = {}  # These agents have yet to answer a poll.
+        self._spoke_at = [now] * agents
+        self._left = set(absent)
+        self._expired: set[int] = set()
+        self._written_off: dict[int, str] = {}
+        self._requests: dict[int, Ready] = {}
+        self._senses: dict[int, int] = {}
+        self._is_under_way = False
+        self._quiet = min(max(_QUIET_SECONDS, agents / _POLLS_A_SECOND), _MOST_QUIET_SECONDS)
+
+    # Who belongs to the problem
 
     @property
     def absent(self) -> set[int]:
-        return self.left | self.expired
+        return self._left | self._expired
+
+    def has_expired(self, agent: int) -> bool:
+        """Whether it is only taken to have left, since it stayed away past its wait."""
+        return agent in self._expired
+
+    def have_all_left(self) -> bool:
+        """It is false while no agent has ever come."""
+        return len(self.absent) == self._count and any(pid is not None for pid in self._pids)
+
+    @property
+    def written_off(self) -> Mapping[int, str]:
+        """The agents that are known not to come back, each with the cause."""
+        return self._written_off
+
+    def leave(self, agent: int) -> bool:
+        """Returns whether that is news."""
+        is_news = agent not in self._left
+        self._left.add(agent)
+        return is_news
+
+    def join(self, agent: int) -> bool:
+        """Returns whether that is news."""
+        is_news = agent in self._left or agent in self._expired
+        self._left.discard(agent)
+        self._expired.discard(agent)
+        return is_news
+
+    def expire(self, agents: Iterable[int]) -> None:
+        self._expired.update(agents)
+
+    def write_off(self, agents: Iterable[int], cause: str) -> None:
+        self._written_off.update(dict.fromkeys(agents, cause))
+
+    # Who is connected
+
+    @property
+    def pids(self) -> Sequence[int | None]:
+        """The process id of each agent, or None if it has never connected."""
+        return self._pids
+
+    @property
+    def ports(self) -> Sequence[int]:
+        """The port on which each agent listens for its neighbours."""
+        return self._ports
+
+    @property
+    def away(self) -> Set[int]:
+        return self._away_since.keys()
 
     @property
     def connected(self) -> list[int]:
-        return [agent for agent in range(len(self.pids)) if agent not in self.away_since]
+        return [agent for agent in range(self._count) if agent not in self._away_since]
 
     def connect(self, agent: int, pid: int | None, port: int, now: float) -> None:
-        self.pids[agent], self.ports[agent], self.spoke_at[agent] = pid, port, now
-        for record in (self.away_since, self.polled_at, self.written_off, self.asks):
+        self._pids[agent] = pid
+        self._ports[agent] = port
+        self._spoke_at[agent] = now
+        for record in (self._away_since, self._polled_at, self._written_off, self._requests):
             record.pop(agent, None)
 
     def disconnect(self, agent: int, now: float) -> None:
-        self.away_since.setdefault(agent, self.polled_at.pop(agent, now))
-        self.asks.pop(agent, None)
+        """An agent that had left a poll unanswered has been away since that poll."""
+        self._away_since.setdefault(agent, self._polled_at.pop(agent, now))
+        self.withdraw_request(agent)
 
-    def have_asked(self, agents: Collection[int]) -> bool:
-        return len(self.asks) >= len(agents) and all(agent in self.asks for agent in agents)
+    # Who answers
 
-    def want_a_solve(self) -> bool:
-        """Whether every agent that is present and connected has asked, and there is one."""
-        if len(self.asks) + len(self.away_since) + len(self.left) + len(self.expired) < len(self.pids):
-            return False
-        able = set(self.connected) - self.absent
-        return bool(able) and self.have_asked(able)
+    def heard_from(self, agent: int, now: float) -> None:
+        self._spoke_at[agent] = now
 
-    def to_poll(self, overdue: Collection[int], now: float) -> list[int]:
-        """The agents to poll now: those that are quiet or `overdue`, each with one poll open at most."""
-        since = now - self._quiet
+    def start_polls(self, overdue: Collection[int], now: float) -> list[int]:
+        """The agents to poll now: those that are quiet or `overdue`. None has two polls open."""
+        quiet_since = now - self._quiet
         due = [
             agent
-            for agent, spoke_at in enumerate(self.spoke_at)
-            if (spoke_at <= since or agent in overdue)
-            and agent not in self.polled_at
-            and agent not in self.away_since
+            for agent, spoke_at in enumerate(self._spoke_at)
+            if (spoke_at <= quiet_since or agent in overdue)
+            and agent not in self._polled_at
+            and agent not in self._away_since
         ]
-        self.polled_at.update(dict.fromkeys(due, now))
+        self._polled_at.update(dict.fromkeys(due, now))
         return due
+
+    def end_poll(self, agent: int) -> float | None:
+        """Returns when the poll was sent, if one was open."""
+        return self._polled_at.pop(agent, None)
 
     def discount(self, seconds: float) -> None:
         """The server itself was frozen for this long, which is no agent's fault."""
-        for times in (self.away_since, self.polled_at):
+        for times in (self._away_since, self._polled_at):
             for agent in times:
                 times[agent] += seconds
 
     def missing_for(self, seconds: float, now: float) -> set[int]:
         """The agents that have been away, or have left a poll unanswered, for this long."""
-        waits = self.polled_at | self.away_since
+        waits = self._polled_at | self._away_since
         return {agent for agent, since in waits.items() if now - since >= seconds}
 
     def unreachable(self, now: float) -> set[int]:
-        return self.missing_for(_SILENT_POLLS * self._quiet, now) | self.away_since.keys()
+        return self.missing_for(_SILENT_POLLS * self._quiet, now) | self._away_since.keys()
 
-    def states(self, absent: Collection[int], now: float) -> list[Literal["up", "silent", "down", "absent"]]:
-        states: list[Literal["up", "silent", "down", "absent"]] = ["up"] * len(self.pids)
+    def presence(self, absent: Collection[int], now: float) -> list[Presence]:
+        presence: list[Presence] = ["up"] * self._count
         for agent in self.unreachable(now):
-            states[agent] = "down" if agent in self.away_since else "silent"
+            presence[agent] = "down" if agent in self._away_since else "silent"
         for agent in absent:
-            states[agent] = "absent"
-        return states
+            presence[agent] = "absent"
+        return presence
+
+    # Who asks for a solve
+
+    @property
+    def requests(self) -> Mapping[int, Ready]:
+        """A request stands until its agent is told an ending, or is lost."""
+        return self._requests
+
+    def take_request(self, agent: int, request: Ready) -> bool:
+        """Returns whether it completes or changes what is known of who minimises and who maximises."""
+        self._requests[agent] = request
+        if self._senses.get(agent) == request.sense:
+            return False
+        self._senses[agent] = request.sense
+        return len(self._senses) + len(self.absent) >= self._count
+
+    def withdraw_request(self, agent: int) -> None:
+        self._requests.pop(agent, None)
+
+    def forget_requests(self) -> None:
+        self._requests.clear()
+
+    def have_asked(self, agents: Collection[int]) -> bool:
+        return len(self._requests) >= len(agents) and all(agent in self._requests for agent in agents)
+
+    def want_a_solve(self) -> bool:
+        """Whether every agent that is present and connected has asked, and there is one."""
+        accounted_for = len(self._requests) + len(self._away_since) + len(self._left) + len(self._expired)
+        if accounted_for < self._count:  # This spares most requests a look at every agent.
+            return False
+        able = set(self.connected) - self.absent
+        return bool(able) and self.have_asked(able)
+
+    def all_maximise(self, as_split: bool) -> bool:
+        """Whether every cost that is not 0 is one to maximise. Owners may have edited theirs since the split."""
+        senses = set(self._senses.values())
+        if len(self._senses) < self._count:
+            senses.add(_MAXIMISES if as_split else _MINIMISES)
+        return _MAXIMISES in senses and _MINIMISES not in senses
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether rounds have been run, by this server or by one before it. A missing agent then has less time."""
+        return self._is_under_way
+
+    def mark_under_way(self) -> None:
+        self._is_under_way = True

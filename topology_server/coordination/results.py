@@ -22,7 +22,8 @@ class _Values(NamedTuple):
 
 class Finals:
     def __init__(self, manifest: Manifest) -> None:
-        self._manifest, self._width = manifest, manifest.width
+        self._manifest = manifest
+        self._width = manifest.width
         self._names = PositionNames(manifest.shared, manifest.coupled)
         self._everywhere = np.arange(self._width)
         self._finals: dict[int, _Values | None] = {}  # None if its method never started
@@ -49,7 +50,8 @@ class Finals:
 
     def estimates(self) -> dict[int, Array]:
         """By agent, the entries that a `Sample` shows."""
-        split, everywhere = self._names.shared_size, self._everywhere
+        split = self._names.shared_size
+        everywhere = self._everywhere
         shown = np.concatenate((everywhere[:split][:SAMPLED_ENTRIES], everywhere[split:][:SAMPLED_ENTRIES]))
         estimates = {}
         for agent, final in self._finals.items():
@@ -59,7 +61,7 @@ class Finals:
         return estimates
 
     def result(
-        self, ending: Finish, reason: str, notes: list[str], pids: Sequence[int | None]
+        self, ending: Finish, method_reason: str, notes: list[str], pids: Sequence[int | None]
     ) -> dict[str, Any]:
         """Agents with the same values share their dicts, so that many agents cost little."""
         manifest = self._manifest
@@ -71,7 +73,8 @@ class Finals:
         is_complete = self._width <= COMPLETE_WIDTH
         unknown = self._names.whole(whole * np.nan) if is_complete else ({}, {})
         result = outline(manifest.name, manifest.agents, ending)
-        absent, entries = set(result["absent"]), {}
+        absent = set(result["absent"])
+        entries = {}
         for agent, name in enumerate(manifest.agents):
             if name not in absent:
                 final = self._finals.get(agent)
@@ -81,7 +84,7 @@ class Finals:
                     entries[name]["average"] = by_name(manifest.shared, final.average)
         variables, multipliers = named
         return result | {
-            "method_reason": reason,
+            "method_reason": method_reason,
             "notes": result["notes"] + notes,
             "variables": variables,
             "multipliers": multipliers,

@@ -1,7 +1,4 @@
-"""One solve, from its opening to its result.
-
-    WAITING --all present have asked--> RUNNING --an ending--> MEASURING --> FINISHING --> OVER
-       ^--- an agent is lost, leaves or returns --'      '--------------------------^
+"""One solve, from its opening to its result. states.py has its states, and the moves between them.
 
 Whenever the agents or the method change, new `Epochs` take over at the same round.
 """
@@ -13,26 +10,42 @@ from typing import Any
 
 from topology_server.common.errors import ProtocolError, list_briefly
 from topology_server.common.numbering import numbering_without
-from topology_server.config.faults import INEXACT, Fault, refuse_inexact
+from topology_server.common.state_machine import StateMachine
+from topology_server.config.faults import Fault
 from topology_server.config.manifest import Manifest, Settings
-from topology_server.coordination import endings, leaves
+from topology_server.coordination import endings
 from topology_server.coordination.epochs import Epochs, ToAgents
 from topology_server.coordination.headings import order_notes
 from topology_server.coordination.journal import Journal
+from topology_server.coordination.leaves import Leaves
 from topology_server.coordination.membership import Membership
 from topology_server.coordination.results import Finals
+from topology_server.coordination.rounds.pacing import Pacing
+from topology_server.coordination.rounds.sequencer import Ended, Idle, Upshot
+from topology_server.coordination.states import (
+    ENDED,
+    OPEN,
+    SOLVE_TRANSITIONS,
+    SOLVING,
+    SolveState,
+    SolveTrigger,
+)
 from topology_server.network.graphs import describe_groups
-from topology_server.protocol.events import Event, Lineup, Notice
-from topology_server.protocol.messages import Finish, Verdict
-from topology_server.protocol.solves import Final, Open
+from topology_server.protocol.codec import MOST_TEXT
+from topology_server.protocol.events import Event, Lineup
+from topology_server.protocol.messages import Finish, StateReport, Verdict
+from topology_server.protocol.solves import Final, Open, Unable
 
-_REMINDER_SECONDS = 5.0
-_GRACE_SECONDS = 2.0  # to measure the last point, and again for the agents' final values
+_FIRST_REMINDER_SECONDS = 1.0  # The log names the agents that are awaited this long after the opening,
+_REMINDER_SECONDS = 5.0  # and from then on at this interval.
+_GRACE_SECONDS = (
+    2.0  # The last point has this long to be measured, and then the final values have as long to come.
+)
 _GRACE_SECONDS_AN_AGENT = 0.02
 
 
-class Solve:
-    """Making one sends nothing. `before` is the last one, whose network and controls it takes over."""
+class Solve(StateMachine[SolveState, SolveTrigger]):
+    """Making one sends nothing. `before` is the last one, whose network it takes over."""
 
     def __init__(
         self,
@@ -40,289 +53,332 @@ class Solve:
         manifest: Manifest,
         settings: Settings,
         members: Membership,
+        pacing: Pacing,
         outbox: ToAgents,
         events: list[Event],
         before: "Solve | None",
     ) -> None:
-        self.number, self.settings = number, settings
-        self.journal = Journal(manifest, events)
+        super().__init__(SOLVE_TRANSITIONS)
+        self.number = number
+        self.settings = settings
+        self.journal = Journal(manifest, events, follows_another=before is not None and before.state in ENDED)
         self.finals = Finals(manifest)
-        self.excluded = members.absent  # an agent that joins in mid-solve has not asked for this one
-        self.absent: tuple[int, ...] = ()
+        self.excluded = members.absent  # An agent that joins in mid-solve has not asked for this one.
+        self.absent: tuple[
+            int, ...
+        ] = ()  # These are the excluded, and those that a `leave` fault has taken out.
         self.ending: Finish | None = None
-        self.is_open = False
         self.wake_at = math.inf
-        self._manifest, self._members, self._outbox = manifest, members, outbox
-        self._leaves: list[Fault] = []
-        self._live: list[Fault] = []
-        self._notes: tuple[str, ...] = ()  # for the agents too
-        self._awaited: set[int] | None = None  # whose final values are due, once the ending is told
-        self._opened_at = self._remind_at = self._grace_ends = math.inf
-        self.journal.follows_another = before is not None and before.ending is not None
-        everyone = numbering_without((), len(manifest.agents))
-        self.epochs: Epochs = (
-            before.epochs if before else Epochs(manifest, settings, everyone, self.journal, self.end, None)
-        )
-        self._has_own_epochs = before is None
+        self._manifest = manifest
+        self._members = members
+        self._pacing = pacing
+        self._outbox = outbox
+        self._leaves = Leaves(self.journal)
+        self._notes: tuple[str, ...] = ()  # The agents are told these too.
+        self._awaited: set[int] = set()  # These agents have been told the ending, and owe their final values.
+        self._opened_at = math.inf
+        self._remind_at = math.inf
+        self._grace_ends = math.inf
+        self.epochs: Epochs = before.epochs if before else self._epochs_without((), None)
 
     def open(self, now: float) -> None:
-        self.is_open, self._opened_at, self._remind_at = True, now, now + 1
-        if self.epochs.sequencer.held_from != math.inf:
-            self.epochs.sequencer.held_from = 0
+        self.move(SolveTrigger.OPENED)
+        self._opened_at = now
+        self._remind_at = now + _FIRST_REMINDER_SECONDS
+        if self._pacing.is_held:
+            self._pacing.hold(from_round=0)
         self.regroup(now, is_forced=True)
 
-    @property
-    def is_finishing(self) -> bool:
-        return self._awaited is not None
-
-    @property
-    def is_over(self) -> bool:
-        return self.is_open and self._awaited is not None and not self._awaited
-
     def concerns(self, agent: int) -> bool:
-        return self.is_open and agent in self.epochs.numbering.places
+        return self.state in OPEN and self.epochs.includes(agent)
 
     # Who takes part
 
     def regroup(self, now: float, is_forced: bool = False) -> None:
         """Takes in any change in who is present."""
-        if not self.is_open or self.ending is not None:
-            return None
-        names, journal, old = self._manifest.agents, self.journal, self.epochs
+        if self.state not in SOLVING:
+            return
         self.excluded |= self._members.absent
-        self._note_leaves(now)
-        absent = tuple(sorted(self.excluded | {names.index(fault.agent) for fault in self._leaves}))
+        taken_out = self._leaves.update(self.settings.faults, now)
+        absent = tuple(sorted(self.excluded.union(map(self._manifest.agents.index, taken_out))))
         if absent != self.absent or is_forced:
             self.absent = absent
-            old.stop()
-            old.relay(self._outbox)
-            if len(absent) == len(names):
-                return self.end(endings.nobody_present(), now)
-            numbering = journal.numbering = numbering_without(absent, len(names))
-            if absent or not self._has_own_epochs or journal.has_begun or old.numbering.absent:
-                self.epochs = Epochs(self._manifest, self.settings, numbering, journal, self.end, old)
-            self._has_own_epochs, schedule = False, self.epochs.schedule
-            journal.events.append(Lineup(self.number, journal.round, self.settings.method, absent, schedule))
-            if len(schedule.groups) > 1:
-                groups = describe_groups(schedule.groups, [names[agent] for agent in numbering.present])
-                return self.end(endings.fell_apart(groups), now)
-            self.try_to_run(now)
-        sequencer = self.epochs.sequencer
-        sequencer.stop_at, sequencer.on_stop = (
-            leaves.next_change(self.settings.faults, journal.round),
-            self.regroup,
-        )
-        return None
+            self._break_epoch()
+            self._line_up(now)
+        self.epochs.stop_at(self._leaves.next_change(self.settings.faults))
+
+    def admit(self, agent: int, now: float) -> None:
+        """Lets in an agent that was absent when the solve opened."""
+        self.excluded.discard(agent)
+        self.regroup(now)
 
     def try_to_run(self, now: float) -> None:
-        members, numbering = self._members, self.epochs.numbering
-        if self.ending is not None:
+        """Halts the agents for a new epoch, if all that are present have asked."""
+        if self.state not in SOLVING:
             return
-        if lost := members.written_off.keys() & numbering.places.keys():
-            causes = {agent: members.written_off[agent] for agent in sorted(lost)}
-            self.end(endings.written_off(self._names(lost), next(iter(causes.values()))), now)
-        elif members.have_asked(numbering.present):
-            self.number = max(self.number, *(members.asks[agent].solve for agent in numbering.present))
-            names = self._manifest.agents
-            self._notes = order_notes({names[agent]: members.asks[agent] for agent in numbering.present})
-            self.epochs.relay(self._outbox)
+        members = self._members
+        present = self.epochs.present
+        written_off = sorted(filter(self.epochs.includes, members.written_off))
+        if written_off:
+            cause = members.written_off[written_off[0]]
+            self._end(endings.written_off(self._names(written_off), cause), now)
+        elif members.have_asked(present):
+            requests = {self._manifest.agents[agent]: members.requests[agent] for agent in present}
+            self.number = max(self.number, *(request.solve for request in requests.values()))
+            self._notes = order_notes(requests)
+            self._break_epoch()
+            self.move(SolveTrigger.ALL_ASKED)
             opening = Open(self.number, self.absent, self.settings.method)
-            self._outbox += [(agent, opening) for agent in numbering.present]
+            self._outbox += [(agent, opening) for agent in present]
             self.epochs.halt()
 
     def lost(self, agent: int, now: float) -> None:
         """Its connection has closed, or a new one has replaced it."""
         if not self.concerns(agent):
             return
-        if self.ending is None:
-            self.epochs.stop()
+        if self.state in SOLVING:
+            self._break_epoch()
             self._remind_at = now + _REMINDER_SECONDS
         else:
-            self._finish(now)
-            assert self._awaited is not None
+            self._stop_measuring(now)
             self._awaited.discard(agent)
 
-    def _note_leaves(self, now: float) -> None:
-        journal, before = self.journal, self._leaves
-        self._leaves = leaves.leaves_at(self.settings.faults, journal.round)
-        changes = [("healed", f"ended: {fault}", fault) for fault in before if fault not in self._leaves]
-        changes += [("fault", str(fault), fault) for fault in self._leaves if fault not in before]
-        journal.events += [
-            Notice(journal.round, journal.seconds(now), kind, text, str(fault), fault in self._live)  # type: ignore[arg-type]
-            for kind, text, fault in changes
-        ]
+    def _break_epoch(self) -> None:
+        self.epochs.stop()
+        if self.state is not SolveState.WAITING:
+            self.move(SolveTrigger.EPOCH_BROKEN)
+
+    def _line_up(self, now: float) -> None:
+        """Draws the network among those that are present, for the method in use."""
+        names = self._manifest.agents
+        if len(self.absent) == len(names):
+            self._end(endings.nobody_present(), now)
+            return
+        self.epochs = self._epochs_without(self.absent, self.epochs)
+        schedule = self.epochs.schedule
+        self.journal.line_up(
+            Lineup(self.number, self.journal.round, self.settings.method, self.absent, schedule)
+        )
+        if len(schedule.groups) > 1:
+            groups = describe_groups(schedule.groups, [names[agent] for agent in self.epochs.present])
+            self._end(endings.fell_apart(groups), now)
+        else:
+            self.try_to_run(now)
+
+    def _epochs_without(self, absent: tuple[int, ...], before: Epochs | None) -> Epochs:
+        numbering = numbering_without(absent, len(self._manifest.agents))
+        return Epochs(
+            self._manifest, self.settings, numbering, self.journal, self._pacing, self._outbox, before
+        )
+
+    # What the agents say
+
+    def take_report(self, agent: int, report: StateReport, now: float) -> None:
+        has_begun = self.epochs.take_report(agent, report, now)
+        if has_begun and self.state is SolveState.HALTING:
+            self.move(SolveTrigger.ALL_REPORTED)
+
+    def follow(self, upshot: Upshot, now: float) -> None:
+        """Decides what the rounds have left to the solve."""
+        if self.state is SolveState.MEASURING:
+            self._stop_measuring(now)
+        elif isinstance(upshot, Ended) and upshot.cut_short:
+            self._cut_short(upshot.ending, now)
+        elif isinstance(upshot, Ended):
+            self._end(upshot.ending, now)
+        elif isinstance(upshot, Idle):
+            self.move(SolveTrigger.METHOD_RETURNED)
+            self.epochs.halt("hold")
+        else:
+            self.regroup(now)
+
+    def take_verdict(self, verdict: Verdict, now: float) -> None:
+        if not self.epochs.is_running(verdict.epoch):
+            return
+        figures = verdict.reading.figures if verdict.reading else None
+        if self.state is SolveState.MEASURING:
+            if figures is not None:
+                self.journal.revise(figures)
+            self._stop_measuring(now)
+            return
+        if verdict.status is None:
+            raise ProtocolError("it ended the run without a status")
+        if verdict.reason == "stalled" and self.settings.can_fall_back:
+            self._fall_back(now)
+            return
+        self.journal.figures = figures or self.journal.figures
+        ending = Finish(verdict.status, verdict.message, verdict.reason)
+        if verdict.reason == "stalled" and self.journal.figures.objective is None:
+            self._cut_short(ending, now)
+        else:
+            self._end(ending, now)
+
+    def _fall_back(self, now: float) -> None:
+        cause = f"{self.settings.method} stalled at round {self.journal.round:,}"
+        self.settings = self.settings.fallen_back(cause)
+        self.journal.notice("recovered", f"{cause}, so {self.settings.method} takes over", now)
+        self.regroup(now, is_forced=True)
+
+    def take_unable(self, agent: int, unable: Unable, now: float) -> None:
+        if unable.solve == self.number and self.state in SOLVING:
+            self._end(endings.unable(self._manifest.agents[agent], unable.reason), now)
+
+    def take_final(self, agent: int, final: Final) -> None:
+        if agent in self._awaited and final.solve == self.number:
+            self.finals.add(agent, final)
+            self._awaited.remove(agent)
 
     # Faults
 
     def inject(self, fault: Fault, now: float) -> str:
         """Takes a fault whose from_round is no earlier than the present round, and says what it did."""
-        if self.settings.method == "newton":
-            refuse_inexact([fault])
-        keeper = self.epochs.keeper
-        round, said = keeper.next_round, str(fault)
-        self._live.append(fault)
-        self.settings = self.settings.model_copy(update={"faults": (*self.settings.faults, fault)})
-        if fault.kind != "leave":
-            keeper.injector.add(fault, round)
-            if fault.from_round <= round:
-                said = keeper.apply_faults(
-                    now, present=self._members.have_asked(self.epochs.numbering.present)
-                )[-1]
+        self.settings.require_usable_under([fault])
+        self.settings = self.settings.with_faults([fault])
+        round = self.epochs.next_round
+        if fault.kind == "leave":
+            self._leaves.mark_live(fault)
+            said = str(fault)
+        else:
+            said = self.epochs.inject(fault, self._members.have_asked(self.epochs.present), now)
         self.regroup(now)
-        return f"round {round}: {'scheduled ' * (fault.from_round > round)}{said}"
+        if fault.from_round > round:
+            return f"round {round}: scheduled {said}"
+        return f"round {round}: {said}"
 
-    def fault_specs(self) -> list[str]:
-        return [*self.epochs.keeper.injector.specs(), *map(str, self._leaves)]
+    def holding_faults(self) -> list[str]:
+        return [*self.epochs.holding_faults(), *map(str, self._leaves.holding)]
 
     # Time
 
     def tick(self, now: float) -> None:
         self.wake_at = math.inf
-        if not self.is_open:
-            return
-        if self.ending is None:
+        if self.state in SOLVING:
             self._check_waits(now)
-        elif now >= self._grace_ends and self._awaited is None:
-            self._finish(now)
-        elif now >= self._grace_ends:
-            self._awaited = set()
-        self.epochs.sequencer.tick(now)
+        elif self.state is SolveState.MEASURING and now >= self._grace_ends:
+            self._stop_measuring(now)
+        elif self.state is SolveState.FINISHING and now >= self._grace_ends:
+            self._awaited.clear()
+        upshot = self.epochs.tick(now)
+        if upshot is not None:
+            self.follow(upshot, now)
 
     def overstayed(self, now: float) -> set[int]:
         """The agents that have been missing for longer than their wait."""
         members = self._members
         wait = self.settings.agent_wait if members.is_under_way else self.settings.join_wait
-        has_waited = self.is_open and now - self._opened_at >= wait
+        has_waited = self.state in OPEN and now - self._opened_at >= wait
         if has_waited or (members.is_under_way and self.settings.allow_absent):
             return members.missing_for(wait, now) - members.absent
         return set()
 
     def _check_waits(self, now: float) -> None:
-        members, settings, keeper = self._members, self.settings, self.epochs.keeper
-        members.is_under_way |= self.journal.has_begun
-        present = self.epochs.numbering.places.keys()
-        # While the run is held or waits for an agent, no probe could show that a split has healed.
-        is_still = self.epochs.sequencer.held_from <= keeper.round or not self.epochs.is_running
-        if is_still and keeper.split_since is not None:
-            keeper.split_since = now
+        members = self._members
+        settings = self.settings
+        if self.journal.has_begun:
+            members.mark_under_way()
+        lost = set() if settings.allow_absent else self._those_present(self.overstayed(now))
         # Start-up is not on the clock, but a wait for a lost agent is.
-        clock = self._opened_at if self.journal.follows_another else self.journal.began_at
-        deadline = clock + (settings.time_limit or math.inf)
-        if not settings.allow_absent and (lost := self.overstayed(now) & present):
-            lost |= members.unreachable(now) & present
-            is_all = len(lost) == len(present) > 1
-            self.end(endings.agent_lost(self._names(lost), is_all, settings, members.is_under_way), now)
+        clock_start = self._opened_at if self.journal.follows_another else self.journal.began_at
+        deadline = clock_start + (settings.time_limit or math.inf)
+        split = self.epochs.ending_if_split(settings.partition_wait, members.ports, now)
+
+        if lost:
+            lost |= self._those_present(members.unreachable(now))
+            is_all = len(lost) == len(self.epochs.present) > 1
+            self._end(endings.agent_lost(self._names(lost), is_all, settings, members.is_under_way), now)
         elif now >= deadline:
-            self.end(endings.time_limit(settings, self._names(members.unreachable(now) & present)), now, True)
-        elif keeper.split_since is not None and now - keeper.split_since >= settings.partition_wait:
-            how_long = f"for {settings.partition_wait:g} s"
-            self.end(endings.disconnected(keeper.describe_split(), how_long, self._unreached()), now)
+            missing = self._those_present(members.unreachable(now))
+            self._cut_short(endings.time_limit(settings, self._names(missing)), now)
+        elif split is not None:
+            self._end(split, now)
         else:
             self.wake_at = deadline
-            if now >= self._remind_at and (away := members.away_since.keys() & present):
-                self._remind_at = now + _REMINDER_SECONDS
-                self.journal.notice("waiting", f"waiting for {self._names(away)}", now)
+            self._remind(now)
 
-    def _unreached(self) -> str:
-        """The agents, with their ports, into which every link is dead although no fault was injected there."""
-        keeper, present = self.epochs.keeper, self.epochs.numbering.present
-        dead = set(keeper.health.dead).difference(keeper.injector.faulty)
-        reached = {link[1] for link in self.epochs.schedule.links if link not in dead}
-        agents = [agent for place, agent in enumerate(present) if place not in reached]
-        ports = self._members.ports
-        return list_briefly([f"{self._manifest.agents[agent]} on port {ports[agent]}" for agent in agents])
+    def _remind(self, now: float) -> None:
+        away = self._those_present(self._members.away)
+        if away and now >= self._remind_at:
+            self._remind_at = now + _REMINDER_SECONDS
+            self.journal.notice("waiting", f"waiting for {self._names(away)}", now)
 
     # Endings
 
-    def take_verdict(self, verdict: Verdict, now: float) -> None:
-        if verdict.epoch != self.epochs.sequencer.epoch:
-            return
-        figures, journal = verdict.reading.figures if verdict.reading else None, self.journal
-        if self.ending is not None:
-            if figures is not None:
-                journal.revise(figures)
-            self._finish(now)
-        elif verdict.status is None:
-            raise ProtocolError("it ended the run without a status")
-        elif verdict.status == "round_limit" and self._may_turn_to_newton():
-            reason = f"{self.settings.method} stalled at round {journal.round:,}"
-            self.settings = self.settings.model_copy(update={"method": "newton", "method_reason": reason})
-            journal.notice("recovered", f"{reason}, so newton takes over", now)
-            self.regroup(now, is_forced=True)
-        else:
-            journal.figures = figures or journal.figures
-            is_unmeasured = verdict.status == "round_limit" and journal.figures.objective is None
-            self.end(Finish(verdict.status, verdict.message, verdict.reason), now, is_unmeasured)
-
-    def _may_turn_to_newton(self) -> bool:
-        settings = self.settings
-        is_exact = not any(fault.kind in INEXACT for fault in settings.faults)
-        return settings.newton_on_stall and settings.method != "newton" and is_exact
-
     def interrupt(self, now: float) -> None:
-        if self.ending is None:
-            self.end(endings.interrupted(self.journal.round), now, True)
+        if self.state in SOLVING:
+            self._cut_short(endings.interrupted(self.journal.round), now)
         else:
-            self._finish(now)
+            self._stop_measuring(now)
 
-    def end(self, ending: Finish, now: float, measure: bool = False) -> None:
-        """With `measure`, a few uncounted rounds first find the objective and violation at the last point."""
-        members, epochs = self._members, self.epochs
+    def time_out(self, now: float) -> None:
+        if self.state in SOLVING:
+            self._cut_short(endings.time_limit(self.settings, missing=""), now)
+
+    def _end(self, ending: Finish, now: float) -> None:
+        self._decide(ending, SolveTrigger.ENDED, now)
+        self._tell_all(now)
+
+    def _cut_short(self, ending: Finish, now: float) -> None:
+        """Where they can, a few uncounted rounds first find the objective and the violation at the last point."""
+        self._decide(ending, SolveTrigger.CUT_SHORT, now)
+        is_whole = self.epochs.is_connected and not self._those_present(self._members.unreachable(now))
+        if self.state is not SolveState.MEASURING:
+            self._tell_all(now)
+        elif self.journal.has_begun and is_whole:
+            self._start_grace(now)
+            self.epochs.halt("measure")
+        else:
+            self._stop_measuring(now)
+
+    def _decide(self, ending: Finish, trigger: SolveTrigger, now: float) -> None:
+        self.move(trigger)
         self.ending = ending
         self.journal.stop(now)
-        members.is_under_way |= self.journal.has_begun
-        present = epochs.numbering.present
-        is_whole = members.have_asked(present) and members.unreachable(now).isdisjoint(present)
-        if measure and self.journal.has_begun and is_whole and epochs.keeper.topology.is_connected:
-            self._start_grace(now)
-            epochs.halt("measure")
-        else:
-            self._finish(now)
+        if self.journal.has_begun:
+            self._members.mark_under_way()
+
+    def _stop_measuring(self, now: float) -> None:
+        if self.state is SolveState.MEASURING:
+            self.move(SolveTrigger.MEASURED)
+            self._tell_all(now)
 
     def _start_grace(self, now: float) -> None:
         self._grace_ends = now + _GRACE_SECONDS + _GRACE_SECONDS_AN_AGENT * len(self._manifest.agents)
 
-    def _finish(self, now: float) -> None:
-        """Tells the ending, once, to those that asked for this solve."""
+    def _tell_all(self, now: float) -> None:
+        """Completes the ending, and tells it to those that asked for this solve."""
         assert self.ending is not None
-        if self._awaited is not None:
-            return
         self.epochs.stop()
-        self.epochs.relay(self._outbox)
         self._start_grace(now)
-        summary = self.journal.summary(self.number, self.settings.method, self.absent)
-        summary = replace(summary, notes=self._notes)
+        summary = self.journal.summary(self.number, self.settings.method, self.absent, self._notes)
         message = endings.completed(self.ending, summary.figures, self._names(self.absent))
-        self.ending, self._awaited = replace(self.ending, message=message[:4000], summary=summary), set()
-        for agent in [agent for agent in self._members.asks if agent not in self.excluded]:
-            self.tell_ending(agent)
+        self.ending = replace(self.ending, message=message[:MOST_TEXT], summary=summary)
+        for agent in list(self._members.requests):
+            if agent not in self.excluded:
+                self.tell_ending(agent)
 
     def tell_ending(self, agent: int) -> None:
-        assert self.ending is not None and self._awaited is not None
-        del self._members.asks[agent]
+        assert self.ending is not None
+        self._members.withdraw_request(agent)
         self._outbox.append((agent, self.ending))
-        if self.concerns(agent):
+        if self.epochs.includes(agent):
             self._awaited.add(agent)
 
-    def take_final(self, agent: int, final: Final) -> None:
-        if self._awaited is not None and agent in self._awaited and final.solve == self.number:
-            self.finals.add(agent, final)
-            self._awaited.remove(agent)
+    @property
+    def has_all_finals(self) -> bool:
+        return self.state is SolveState.FINISHING and not self._awaited
 
     def close(self, now: float) -> dict[str, Any]:
-        """The result."""
+        """Returns the result."""
         assert self.ending is not None
-        self.is_open, journal = False, self.journal
-        if journal.has_begun:
-            journal.record(self.finals.estimates(), now)
-        coming = [
-            fault
-            for fault in self.settings.faults
-            if fault.kind == "leave" and fault.from_round > journal.round
-        ]
-        coming += self.epochs.keeper.injector.coming
+        self.move(SolveTrigger.FINALS_IN)
+        if self.journal.has_begun:
+            self.journal.record(self.finals.estimates(), now)
+        coming = [*self._leaves.coming(self.settings.faults), *self.epochs.coming_faults()]
         notes = [f"the run ended before this fault was due: {fault}" for fault in coming]
         return self.finals.result(self.ending, self.settings.method_reason, notes, self._members.pids)
+
+    def _those_present(self, agents: Collection[int]) -> set[int]:
+        return set(filter(self.epochs.includes, agents))
 
     def _names(self, agents: Collection[int]) -> str:
         return list_briefly([self._manifest.agents[agent] for agent in sorted(agents)])

@@ -41,8 +41,11 @@ class Cursor:
 
 class Feed:
     def __init__(self, manifest: Manifest, settings: Settings, controls: Controls) -> None:
-        self._manifest, self._settings, self._controls = manifest, settings, controls
-        self._method, self._solve = settings.method, 1
+        self._manifest = manifest
+        self._settings = settings
+        self._controls = controls
+        self._method = settings.method
+        self._solve = 1
         count = len(manifest.agents)
         self._lines = np.linspace(0, count - 1, min(count, MAX_LINES)).round().astype(int)
         shared, coupled = (
@@ -67,7 +70,8 @@ class Feed:
             if event.solve != self._solve:
                 self._result = None
                 self._forget_from(0)
-            self._method, self._solve = event.method, event.solve
+            self._method = event.method
+            self._solve = event.solve
         elif isinstance(event, Sample):
             self._forget_from(event.round)
             self._points.append(self._point(event))
@@ -90,14 +94,18 @@ class Feed:
         if cursor.run is not self._run:
             frame["run"] = self._run
         if cursor.history != (self._edition, cursor.entry):
-            cursor.history, cursor.points = (self._edition, cursor.entry), 0
+            cursor.history = (self._edition, cursor.entry)
+            cursor.points = 0
         fresh = self._points[cursor.points :]
-        frame["entry"], frame["from"] = cursor.entry, cursor.points
+        frame["entry"] = cursor.entry
+        frame["from"] = cursor.points
         frame["figures"] = [point.figures for point in fresh]
         frame["estimates"] = [point.estimates[:, cursor.entry].tolist() for point in fresh if self.entries]
         unseen = self._noticed - cursor.notices
         frame["notices"] = list(self._notices)[-unseen:] if unseen else []
-        cursor.run, cursor.points, cursor.notices = self._run, len(self._points), self._noticed
+        cursor.run = self._run
+        cursor.points = len(self._points)
+        cursor.notices = self._noticed
         return to_json(frame, inf_nan_mode="null", fallback=lambda number: number.item()).decode()
 
     def _forget_from(self, round: int) -> None:
@@ -115,7 +123,8 @@ class Feed:
         return _Point(figures, estimates)
 
     def _thin(self) -> None:
-        older, latest = self._points[: 1 - LATEST_POINTS], self._points[-LATEST_POINTS:]
+        older = self._points[: 1 - LATEST_POINTS]
+        latest = self._points[-LATEST_POINTS:]
         self._points = [a for a, b in pairwise(older) if not same_bin(a.figures[0], b.figures[0])] + latest
         self._edition += 1
 
@@ -135,6 +144,7 @@ class Feed:
         return {
             "name": self._manifest.name,
             "method": self._method,
+            "diminishing": self._settings.traits.has_diminishing_steps,
             "tol": self._settings.tol,
             "agents": self._manifest.agents,
             "links": [(link.source, link.target) for link in view.links],

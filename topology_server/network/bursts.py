@@ -20,7 +20,8 @@ class Outages:
     """A chain for each link, with a step in each round. Rounds may be asked for in any order."""
 
     def __init__(self, fault: Fault, key: str) -> None:
-        self._fault, self._renewal = fault, _renewal(fault)
+        self._fault = fault
+        self._renewal = _renewal(fault)
         self._key = blake2b(key.encode(errors="replace"), digest_size=16).digest()
         self._latest: dict[Link, tuple[int, bool]] = {}
 
@@ -29,7 +30,8 @@ class Outages:
         known, is_out = self._latest.get(link, (-1, False))
         for step in range(round, known if known <= round else -1, -1):
             digest = blake2b(b"%d %d %d" % (*link, step), digest_size=6, key=self._key).digest()
-            uniform, renewal = int.from_bytes(digest) / 2**48, self._renewal if step else 1.0
+            uniform = int.from_bytes(digest) / 2**48
+            renewal = self._renewal if step else 1.0
             if uniform < renewal:
                 is_out = uniform < renewal * self._fault.probability
                 break

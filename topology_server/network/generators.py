@@ -79,5 +79,6 @@ def _de_bruijn(agents: Sequence[int]) -> list[Link]:
 
 
 def _random_graph(count: int, out_degree: int, rng: random.Random) -> list[Link]:
-    others, picked = range(1, count), min(out_degree, count - 1)
+    others = range(1, count)
+    picked = min(out_degree, count - 1)
     return [(j, (j + offset) % count) for j in range(count) for offset in rng.sample(others, picked)]

@@ -52,7 +52,9 @@ class AperiodicSchedule(Schedule):
     """`draw` gives the graph of a round, from the round alone."""
 
     def __init__(self, agents: int, draw: Callable[[int], Graph], links: Sequence[Link]) -> None:
-        self.agents, self.period, self.links = agents, None, links
+        self.agents = agents
+        self.period = None
+        self.links = links
         self._draw = lru_cache(max(_CACHED_LINKS // max(len(draw(0)), agents), 64))(draw)
 
     def graph(self, round: int) -> Graph:

@@ -153,14 +153,17 @@ class Injector:
         """What becomes of the messages in a round of a method that steps in every round."""
         drawn: dict[Link, Impairment] = {}
         for active, link in self._on(links, "stale", "noise", "quantize"):
-            fault, rng = active.fault, active.rng
+            fault = active.fault
+            rng = active.rng
             age, sd, bias, seed, bits = drawn.get(link, Impairment())
             if fault.kind == "stale":
                 age = max(age, rng.randint(0, fault.rounds))
             elif fault.kind == "quantize":
                 bits = min(bits, fault.bits)
             elif rng.random() < fault.probability:
-                sd, bias, seed = math.hypot(sd, fault.sd), bias + fault.bias, rng.getrandbits(62)
+                sd = math.hypot(sd, fault.sd)
+                bias = bias + fault.bias
+                seed = rng.getrandbits(62)
             drawn[link] = Impairment(age, sd, bias, seed, bits)
         return drawn
 
@@ -199,7 +202,8 @@ class Injector:
         return [active for active in touched if not active.links]
 
     def _links_of(self, fault: Fault) -> set[Link]:
-        names, selects = self._agents, fault.selector()
+        names = self._agents
+        selects = fault.selector()
         return {(j, i) for j, i in self._links if selects(names[j], names[i])}
 
     def _describe(self, fault: Fault) -> str:

@@ -50,7 +50,8 @@ class LinkHealth:
         """
         delay = min(max(now - stamp, 0.0), _LONGEST_DELAY)
         if self._sampled_at is not None and stamp >= self._sampled_at:
-            self._sampled_at, self._network_delay = None, delay
+            self._sampled_at = None
+            self._network_delay = delay
         is_slow = delay > self._deadline + 2 * self._network_delay
         if not is_slow:
             self.delays.pop(link, None)

@@ -32,7 +32,8 @@ def mixing_rate(schedule: Schedule, loss: float) -> float:
     logs: list[float] = []  # of each round's contraction
     drawn_at = 0
     for k in range(2 * rounds):
-        (sources, targets), part = links[k % len(links)], parts[k % len(links)]
+        sources, targets = links[k % len(links)]
+        part = parts[k % len(links)]
         for probe in probes:
             moved = probe[sources] * part * (rng.random(len(part)) >= loss)
             probe += np.bincount(targets, moved, agents) - np.bincount(sources, moved, agents)
@@ -44,7 +45,8 @@ def mixing_rate(schedule: Schedule, loss: float) -> float:
             return 0.0
         else:
             logs.append(min(math.log(_EXACT_MIXING) - sum(logs[drawn_at:]), 0))
-            probes, drawn_at = rng.standard_normal((_PROBES, agents)), k + 1
+            probes = rng.standard_normal((_PROBES, agents))
+            drawn_at = k + 1
             size = float(np.linalg.norm(probes))
         probes /= size
     # The first half lets the slowest mode emerge.

@@ -57,7 +57,8 @@ class Router:
         self._reduce_tree = lru_cache(_CACHED)(self._reduce_tree_at)
         self._broadcast_tree = lru_cache(_CACHED)(self._broadcast_tree_at)
         # For each round of a window, and each agent, the rounds that its share needs to reach the root.
-        self._distances, self._window_start = np.zeros((0, schedule.agents)), 0
+        self._distances = np.zeros((0, schedule.agents))
+        self._window_start = 0
 
     def reduce_tree(self, start: int) -> Tree | None:
         """Each agent sends once, as late as it can. None if the root is out of sight."""
@@ -97,13 +98,17 @@ class Router:
 
     def _grow(self, rounds: Iterable[int], orient: Callable[[Ends], Ends]) -> Levels | None:
         """A breadth-first search from the root, in which each level takes the next round's links."""
-        reached, left, levels = np.zeros(self.schedule.agents, bool), self.schedule.agents - 1, []
+        reached = np.zeros(self.schedule.agents, bool)
+        left = self.schedule.agents - 1
+        levels = []
         reached[ROOT_AGENT] = True
         for round in rounds:
-            graph, (near, far) = self.schedule.graph(round), orient(self._ends(self._place(round)))
+            graph = self.schedule.graph(round)
+            near, far = orient(self._ends(self._place(round)))
             (onward,) = (reached[near] & ~reached[far]).nonzero()
             found, firsts = np.unique(far[onward], return_index=True)
-            reached[found], left = True, left - len(found)
+            reached[found] = True
+            left = left - len(found)
             levels.append([graph[link] for link in onward[firsts].tolist()])
             if not left:
                 return levels
@@ -111,7 +116,8 @@ class Router:
 
     def _rows(self, levels: Levels) -> dict[int, bytes]:
         needs = {agent: set(positions) for agent, positions in self._positions.items()}
-        width, rows = len(needs[ROOT_AGENT]), {}
+        width = len(needs[ROOT_AGENT])
+        rows = {}
         for links in reversed(levels):
             for parent, child in links:
                 need = needs.pop(child)
@@ -128,14 +134,16 @@ class Router:
                 self._distances = _distances([_ends_of(graph) for graph in schedule.graphs], schedule.agents)
             return self._distances[round % schedule.period]
         while True:
-            length, place = len(self._distances), round - self._window_start
+            length = len(self._distances)
+            place = round - self._window_start
             if 0 <= place < length:
                 fits = place + self._distances[place, list(holders)].max() <= length
                 if fits or (length == _LONGEST_WINDOW and place < length // 2):
                     return self._distances[place]
             length = max(_SHORTEST_WINDOW, length if place else 2 * length)
             window = [self._ends(later) for later in range(round, round + length)]
-            self._distances, self._window_start = _distances(window, schedule.agents), round
+            self._distances = _distances(window, schedule.agents)
+            self._window_start = round
 
 
 def _tree(levels: Levels, rows: Mapping[int, bytes]) -> Tree:
@@ -154,7 +162,8 @@ def _distances(graphs: Sequence[Ends], agents: int) -> Array:
     while before is None or not np.array_equal(before, distances[0]):
         before = distances[0].copy()
         for place in reversed(range(len(graphs))):
-            after, (sources, targets) = distances[(place + 1) % len(graphs)], graphs[place]
+            after = distances[(place + 1) % len(graphs)]
+            sources, targets = graphs[place]
             best = after.copy()
             np.minimum.at(best, sources, after[targets])
             distances[place] = best + 1

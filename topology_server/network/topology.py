@@ -5,14 +5,14 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from topology_server.network.graphs import Graph, Link, Schedule
+from topology_server.network.graphs import Link, Schedule
 from topology_server.network.injector import Injector
 from topology_server.network.link_health import LinkHealth
 from topology_server.network.routes import Router
-from topology_server.network.weights import weighted
+from topology_server.network.weights import WeightedGraph, weighted
 from topology_server.protocol.events import LinkView
 from topology_server.protocol.impairment import FLOAT_BITS
-from topology_server.protocol.rounds import InjectedFaults, PhaseKind, Plan
+from topology_server.protocol.rounds import InjectedFaults, PhaseKind
 
 _CACHED_PLANS = 2**17
 
@@ -49,11 +49,12 @@ class Topology:
     def refresh(self) -> None:
         """Takes in links that were cut, healed, found dead or revived. Call it between batches only."""
         if (absent := self.injector.cut | self.health.dead) != self._absent:
-            self._absent, self._standing = absent, self._schedule.without(absent)
+            self._absent = absent
+            self._standing = self._schedule.without(absent)
         if (usable := self.injector.flapping(self._standing)) is not self.usable:
             self._use(usable)
 
-    def weighted(self, round: int, kind: PhaseKind) -> tuple[Graph, list[Plan]]:
+    def weighted(self, round: int, kind: PhaseKind) -> WeightedGraph:
         """The links and the plans of a round in which every agent steps."""
         usable = self.usable
         if not usable.period or usable.period * usable.agents > _CACHED_PLANS:
@@ -68,7 +69,8 @@ class Topology:
         # Losses are drawn for idle links too, so that a burst passes whether or not a share waits for it.
         uncut = [link for link in self._schedule.graph(round) if link not in injector.cut]
         impaired = injector.draw_impairments(links) if iterating else {}
-        dropped, delays = injector.draw_drops(uncut, iterating), injector.draw_delays(links, iterating)
+        dropped = injector.draw_drops(uncut, iterating)
+        delays = injector.draw_delays(links, iterating)
         lost = [link for link in links if link in dropped]
         faults: dict[int, InjectedFaults] = defaultdict(InjectedFaults)
         for source, target in lost:
@@ -100,5 +102,6 @@ class Topology:
         return views
 
     def _use(self, usable: Schedule) -> None:
-        self.usable, self.router = usable, Router(usable, self.positions)
-        self._weighted: dict[tuple[int, PhaseKind], tuple[Graph, list[Plan]]] = {}
+        self.usable = usable
+        self.router = Router(usable, self.positions)
+        self._weighted: dict[tuple[int, PhaseKind], WeightedGraph] = {}

@@ -1,10 +1,17 @@
 """The weights of a round in which every agent steps."""
 
+from typing import NamedTuple
+
 from topology_server.network.graphs import Graph
 from topology_server.protocol.rounds import PhaseKind, Plan
 
 
-def weighted(graph: Graph, agents: int, kind: PhaseKind) -> tuple[Graph, list[Plan]]:
+class WeightedGraph(NamedTuple):
+    graph: Graph
+    plans: list[Plan]  # Each agent has one.
+
+
+def weighted(graph: Graph, agents: int, kind: PhaseKind) -> WeightedGraph:
     """The links of `graph` that these weights use, and each agent's plan. For the link j -> i:
 
     push-pull    b_ij = 1 / (1 + out-degree of j); the agent sets a_ij = 1 / (1 + shares that came to i)
@@ -28,7 +35,7 @@ def weighted(graph: Graph, agents: int, kind: PhaseKind) -> tuple[Graph, list[Pl
             push = tuple(1.0 if kind == "unit" else 1 / (1 + max(len(out), len(targets[i]))) for i in out)
             keep = 1.0 - sum(push)
         plans.append(Plan(tuple(out), tuple(into), push, keep))
-    return graph, plans
+    return WeightedGraph(graph, plans)
 
 
 def pull_weight(plan: Plan, source: int, kind: PhaseKind) -> float:

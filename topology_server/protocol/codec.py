@@ -16,6 +16,7 @@ from pydantic import AfterValidator, ConfigDict, Field, GetCoreSchemaHandler, Ty
 from pydantic_core import CoreSchema, core_schema
 
 MOST_ITEMS = 2**20  # in all of a frame's arrays and maps; an item of one byte can take 70 once unpacked
+MOST_TEXT = 4000  # A text in a message has at most this many characters.
 _SHORT = 512  # bytes; however its arrays nest, so short a body cannot reserve a megabyte
 
 Decode = Callable[[bytes], Any]
@@ -29,7 +30,7 @@ def _with_lists(value: Any) -> Any:
 
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Finite = Annotated[float, Field(allow_inf_nan=False, ge=-1.7e308, le=1.7e308)]
-Text = Annotated[str, Field(max_length=4000)]
+Text = Annotated[str, Field(max_length=MOST_TEXT)]
 Document = Annotated[dict[str, Any], AfterValidator(_with_lists)]  # JSON values
 
 
@@ -42,7 +43,8 @@ class Part:
     def __init_subclass__(cls) -> None:
         names = [field.name for field in fields(dataclass(cls))]  # type: ignore[arg-type]
         if hasattr(cls, "tag"):
-            cls.tag, names = cls.__name__, ["tag", *names]
+            cls.tag = cls.__name__
+            names = ["tag", *names]
         if len(names) > 1:
             cls.as_tuple = attrgetter(*names)
         else:
@@ -89,7 +91,8 @@ class _Remembered(dict[bytes, Part]):
     MOST_BYTES = 2**18
 
     def __init__(self, kind: Any) -> None:
-        self._kind, self._bytes = kind, 0
+        self._kind = kind
+        self._bytes = 0
 
     def __missing__(self, body: bytes) -> Part:
         part = self._kind(*_validator(self._kind)(_unpack(body)))

@@ -83,6 +83,9 @@ class LinkView(NamedTuple):
     faulty: bool  # an injected fault holds on it now
 
 
+ShownState = Literal["waiting", "running", "held", "idle", "ended"]  # A server is idle between solves.
+
+
 @dataclass(frozen=True)
 class View:
     """A picture of the network, made only when somebody asks."""
@@ -91,7 +94,7 @@ class View:
     seconds: float
     sent: int
     lost: int
-    state: Literal["waiting", "running", "held", "idle", "ended"]  # idle between solves
+    state: ShownState
     agents: list[Literal["up", "silent", "down", "absent"]]  # all of the scenario's
     links: list[LinkView]  # every link of the schedule, with the agents numbered as in the scenario
     faults: list[str]  # those that hold now, as SPECs

@@ -4,7 +4,7 @@ An epoch's phases are numbered from 0. A phase takes one batch of rounds or seve
 only when everybody has finished the one before. One batch may hold the end of a reduce and the broadcast after it.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -17,6 +17,10 @@ PhaseKind = Literal[
     "idle",  # the method has returned, and its point is held until the round limit
     "end",  # the agent has an ending, which it gives when it is told to proceed
 ]  # fmt: skip
+
+
+# What an agent adds to its report on a batch of steps. With its residuals come its estimates too.
+Sampling = Literal["nothing", "estimates", "residuals"]
 
 
 # Between neighbours
@@ -72,7 +76,7 @@ class Rounds(Message):
     round: Count
     plans: tuple[Plan, ...]
     refunds: tuple[tuple[Count, Count], ...] = ()
-    sample: Annotated[int, Field(ge=0, le=2)] = 0  # 1 asks for estimates, and 2 for residuals too
+    sample: Sampling = "nothing"
 
 
 class Route(Message):
@@ -129,13 +133,36 @@ class Reading(Part):
     figures: Figures | None = None
 
 
+class StepLimits(NamedTuple):
+    """When a phase of steps is over."""
+
+    until: float = 0.0  # It is over when every agent's residuals are below this,
+    at_most: float = 0.0  # or after this many rounds, unless that is 0.
+
+
 class NextPhase(Part):
-    """What the agent's method needs next. All agents ask for the same kind."""
+    """What the agent's method needs next. All agents ask for the same kind.
+
+    `values` are the scalars of a `min`. For other kinds, the properties below name them.
+    """
 
     kind: PhaseKind
     values: Annotated[tuple[Finite, ...], Field(max_length=64)] = ()
     reading: Reading | None = None
     positions: bytes | None = None  # as int64, with the epoch's first broadcast of a table
+
+    @property
+    def has_table(self) -> bool:
+        return self.kind == "broadcast" and any(self.values)
+
+    @property
+    def is_protected(self) -> bool:
+        """Whether lost shares are given back even in a run that has the repair turned off."""
+        return self.kind == "reduce" and any(self.values)
+
+    @property
+    def limits(self) -> "StepLimits":
+        return StepLimits(*self.values[: len(StepLimits._fields)])
 
 
 class Request(Message):

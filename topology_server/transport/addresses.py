@@ -32,7 +32,8 @@ def parse_address(text: str, default_port: int = 0) -> Address:
     match = _FORM.fullmatch(f":{text}" if text.isdigit() else f"[{text}]" if bare_ipv6 else text)
     if not text or not match or (match["bracketed"] and _as_ip(match["bracketed"]) is None):
         raise InputError(f"{text[:100]!r} is not an address; write HOST:PORT, or [IPv6]:PORT")
-    host, port = match["bracketed"] or match["host"].strip("*"), int(match["port"] or default_port)
+    host = match["bracketed"] or match["host"].strip("*")
+    port = int(match["port"] or default_port)
     if port > 65535:
         raise InputError(f"{text!r}: a port is at most 65535")
     if not is_host(host):
@@ -62,7 +63,8 @@ def in_scope_of(host: str, server: str) -> str:
 
     The scope of a link-local IPv6 address numbers an interface of whoever wrote it down, so take our own.
     """
-    ip, scope = _as_ip(host), server.partition("%")[2]
+    ip = _as_ip(host)
+    scope = server.partition("%")[2]
     if scope and ip is not None and ip.version == 6 and ip.is_link_local:
         return f"{host.partition('%')[0]}%{scope}"
     return host

@@ -40,7 +40,8 @@ class Complaints:
 
     def add(self, text: str) -> None:
         if time.monotonic() > self._since + 60:
-            self._said, self._since = set(), time.monotonic()
+            self._said = set()
+            self._since = time.monotonic()
         if text not in self._said and len(self._said) < self.MOST:
             self._said.add(text)
             log.warning("%s: %s", self._speaker, text)
@@ -62,8 +63,11 @@ class Listener:
         complaints: Complaints,
         on_bug: Callable[[Exception], None],
     ) -> None:
-        self._credentials, self._decode, self._greet = credentials, decode, greet
-        self._complaints, self._on_bug = complaints, on_bug
+        self._credentials = credentials
+        self._decode = decode
+        self._greet = greet
+        self._complaints = complaints
+        self._on_bug = on_bug
         self._stops: list[Callable[[], object]] = []
         self._unknown: dict[Channel, asyncio.TimerHandle] = {}  # oldest first
         self._places = SPARE_PLACES
@@ -176,7 +180,9 @@ async def dial(
         if not outcome.done():
             outcome.set_result(error or ConnectionError(describe(None)))
 
-    channel.on_open, channel.on_message, channel.on_close = opened, answered, closed
+    channel.on_open = opened
+    channel.on_message = answered
+    channel.on_close = closed
     try:
         async with asyncio.timeout(seconds):
             await loop.create_connection(lambda: channel, *address)

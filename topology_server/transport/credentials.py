@@ -12,8 +12,11 @@ from topology_server.transport.tls import TlsChannel
 from topology_server.transport.wire import Channel
 
 # The files of a party's folder, and the names in certificates.
-AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE = "authority.pem", "certificate.pem", "private.key"
-SERVER, ADMIN = "server", "admin"
+AUTHORITY_FILE = "authority.pem"
+CERTIFICATE_FILE = "certificate.pem"
+KEY_FILE = "private.key"
+SERVER = "server"
+ADMIN = "admin"
 
 
 def agent_party(index: int) -> str:

@@ -18,7 +18,8 @@ _RECORD = 16 * 1024
 class TlsChannel(Channel):
     def __init__(self, decode: Decode, context: ssl.SSLContext) -> None:
         super().__init__(decode)
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._incoming = ssl.MemoryBIO()
+        self._outgoing = ssl.MemoryBIO()
         accepting = context.protocol == ssl.PROTOCOL_TLS_SERVER
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=accepting)
         self._heard = False

@@ -24,7 +24,8 @@ TLS_RECORDS = (0x15, 0x16)  # the first byte of an alert, and of a handshake
 _HEADER = struct.Struct("!HI")
 _HEADER_SIZE = _HEADER.size
 _MARK = LETTER << 8 | VERSION
-_pack_header, _unpack_header = _HEADER.pack, _HEADER.unpack_from
+_pack_header = _HEADER.pack
+_unpack_header = _HEADER.unpack_from
 
 # Keepalive finds a dead link that is idle, and the user time-out one that is busy.
 _LIVENESS = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 15_000}
@@ -34,7 +35,10 @@ _TCP_OPTIONS[socket.TCP_NODELAY] = 1  # plain asyncio leaves it off on the socke
 if sys.platform == "linux":
     # A round's frame is a lone packet, so only a time-out finds it lost, and the whole round waits: by
     # default 200 ms, doubling. Python has no names for these; kernels before 6.15 know only the first.
-    _THIN_LINEAR_TIMEOUTS, _RTO_MAX_MS, _RTO_MIN_US, _DELACK_MAX_US = 16, 44, 45, 46
+    _THIN_LINEAR_TIMEOUTS = 16
+    _RTO_MAX_MS = 44
+    _RTO_MIN_US = 45
+    _DELACK_MAX_US = 46
     _TCP_OPTIONS |= {_THIN_LINEAR_TIMEOUTS: 1, _RTO_MAX_MS: 1000, _RTO_MIN_US: 20_000, _DELACK_MAX_US: 10_000}
 
 
@@ -74,7 +78,9 @@ class Channel(asyncio.Protocol):
         self._needed = 0
 
     def admit(self, decode: Decode, on_message: Callable[[Any], None]) -> None:
-        self.decode, self.on_message, self.limit = decode, on_message, FRAME_LIMIT
+        self.decode = decode
+        self.on_message = on_message
+        self.limit = FRAME_LIMIT
 
     def send(self, message: Message) -> None:
         body = encode(message)
@@ -121,7 +127,8 @@ class Channel(asyncio.Protocol):
                 self._partial += data
                 if len(self._partial) < self._needed:
                     return self.on_partial()
-                data, self._partial = bytes(self._partial), bytearray()
+                data = bytes(self._partial)
+                self._partial = bytearray()
             start, end = 0, len(data)
             while start < end and not self.ended:
                 body = stop = start + _HEADER_SIZE

@@ -76,6 +76,7 @@ class Question(Exchange):
     """A phase that the server answers at once."""
 
     def __init__(self, kind: PhaseKind, terms: Sequence[float] = ()) -> None:
-        self.kind, self.terms = kind, tuple(map(float, terms))
+        self.kind = kind
+        self.terms = tuple(map(float, terms))
         if not all(map(math.isfinite, self.terms)):
             raise overflow()

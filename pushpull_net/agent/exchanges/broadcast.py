@@ -23,8 +23,10 @@ class BroadcastExchange(Exchange):
         table = np.zeros((0, 0)) if phase.table is None else phase.table
         self._has_table = phase.table is not None
         self.terms = (float(self._has_table),)
-        self._length, self._columns = len(phase.values), table.shape[1]
-        self._positions, self._width = positions, width if self._has_table else 0
+        self._length = len(phase.values)
+        self._columns = table.shape[1]
+        self._positions = positions
+        self._width = width if self._has_table else 0
         self._payload = b""  # as it came; the next two are read from it
         self._rows: Indices | None = None  # the positions that it holds, or None for all
         self._numbers: Array = np.zeros(0)
@@ -44,7 +46,8 @@ class BroadcastExchange(Exchange):
             check_payload(payload, 1 + rows * (rows < self._width), self._length + rows * self._columns)
 
     def send(self, plan: Plan) -> Sequence[bytes]:
-        whole, rows = self._payload if self._rows is None else b"", dict(plan.rows)
+        whole = self._payload if self._rows is None else b""
+        rows = dict(plan.rows)
         return [self._part(rows[target]) if target in rows else whole for target in plan.targets]
 
     def combine(self, round: int, plan: Plan, arrived: list[Arrival]) -> None:
@@ -61,7 +64,8 @@ class BroadcastExchange(Exchange):
         rows = int.from_bytes(payload[:8], "little")
         self._rows = np.frombuffer(payload, INTEGER, rows, 8) if rows < self._width else None
         start = 8 if self._rows is None else 8 + 8 * rows
-        self._payload, self._numbers = payload, np.frombuffer(payload, FLOAT, offset=start)
+        self._payload = payload
+        self._numbers = np.frombuffer(payload, FLOAT, offset=start)
 
     def _part(self, positions: bytes) -> bytes:
         if not self._payload:

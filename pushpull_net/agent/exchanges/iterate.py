@@ -16,7 +16,9 @@ class IterateExchange(Exchange):
     """The paper's weights. Every target gets the same share as is kept, and a_ij is even over what came."""
 
     def __init__(self, phase: Iterate) -> None:
-        self.kind, self.method, self.stepper = phase.weights, phase.method, phase.stepper
+        self.kind = phase.weights
+        self.method = phase.method
+        self.stepper = phase.stepper
         self.terms = (min(float(phase.until), 1e300), float(phase.at_most or 0))
         self.impairer = Impairer()
         # One array serves every round, since at small sizes making arrays is most of a round's cost.

@@ -37,7 +37,8 @@ class ReduceExchange(Exchange):
         self.held = [PartialSum(self.own, [Sparse(keys, values.copy()) for keys, values in phase.sparse])]
         self._columns = [part.values.shape[1] for part in phase.sparse]
         self._head = _head_of(len(self._columns))
-        self._agents, self._is_root = agents, is_root
+        self._agents = agents
+        self._is_root = is_root
 
     @property
     def has_answer(self) -> bool:
@@ -45,11 +46,13 @@ class ReduceExchange(Exchange):
 
     def check(self, payload: bytes) -> None:
         if payload:
-            integers, floats = self._head.size // 8, len(self.own)
+            integers = self._head.size // 8
+            floats = len(self.own)
             for count, stored, columns in self._sizes(payload.ljust(self._head.size)):
                 if stored > count or (stored < count and (stored % 2 or not columns)):
                     raise ProtocolError(f"its share has {stored} integers for {count} keys")
-                integers, floats = integers + stored, floats + count * columns
+                integers = integers + stored
+                floats = floats + count * columns
             check_payload(payload, integers, floats)
 
     def send(self, plan: Plan) -> Sequence[bytes]:
@@ -57,7 +60,8 @@ class ReduceExchange(Exchange):
             raise ProtocolError("it planned to split a partial sum")
         if not self.held:
             return super().send(plan)
-        (dense, sparse), self.held = self._total(), []
+        dense, sparse = self._total()
+        self.held = []
         if not sparse:
             return (pack(finite(dense)),)
         counts: list[int] = []
@@ -85,15 +89,20 @@ class ReduceExchange(Exchange):
         return Reduced(dense[1 : self.summed], dense[self.summed :], is_whole, sums)
 
     def unpack(self, payload: bytes) -> PartialSum:
-        numbers, sizes = np.frombuffer(payload, FLOAT), self._sizes(payload)
-        integers, key = numbers.view(INTEGER), 2 * len(sizes)
+        numbers = np.frombuffer(payload, FLOAT)
+        sizes = self._sizes(payload)
+        integers = numbers.view(INTEGER)
+        key = 2 * len(sizes)
         start = key + sum([stored for _, stored, _ in sizes])
-        dense, value, sparse = numbers[start : start + len(self.own)], start + len(self.own), []
+        dense = numbers[start : start + len(self.own)]
+        value = start + len(self.own)
+        sparse = []
         for count, stored, columns in sizes:
             keys = integers[key : key + stored]
             values = numbers[value : value + count * columns].reshape(count, columns)
             sparse.append(Sparse(keys if stored == count else _lengthened(keys, count), values))
-            key, value = key + stored, value + count * columns
+            key = key + stored
+            value = value + count * columns
         return PartialSum(dense, sparse)
 
     def _sizes(self, payload: bytes) -> list[tuple[int, int, int]]:
@@ -124,7 +133,8 @@ def _shortened(keys: Indices) -> Indices:
 
 
 def _lengthened(stored: Indices, count: int) -> Indices:
-    rises, (places, jumps) = np.ones(count, np.int64), stored.reshape(2, -1)
+    rises = np.ones(count, np.int64)
+    places, jumps = stored.reshape(2, -1)
     rises.put(places, jumps, mode="clip")
     return rises.cumsum()
 
@@ -135,7 +145,8 @@ def _add_by_key(parts: Sequence[Sparse]) -> Sparse:
         return Sparse(parts[0].keys, sum((part.values for part in parts[1:]), parts[0].values))
     keys = np.concatenate([part.keys for part in parts])
     order = keys.argsort(kind="stable")
-    keys, values = keys[order], np.concatenate([part.values for part in parts])[order]
+    keys = keys[order]
+    values = np.concatenate([part.values for part in parts])[order]
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] != keys[:-1]
     (firsts,) = is_first.nonzero()

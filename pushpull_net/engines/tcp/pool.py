@@ -50,9 +50,12 @@ class WorkerPool:
     ) -> None:
         self.entries: dict[int, dict[str, Any]] = {}  # of the solve that was asked for
         self.refusals: list[str] | None = None  # while someone waits to hear them
-        self._parts, self._groups = list(parts), groups
+        self._parts = list(parts)
+        self._groups = groups
         self._worker_of = [worker for worker, group in enumerate(groups) for _ in group]
-        self._on_sample, self._on_lost, self._on_change = on_sample, on_lost, on_change
+        self._on_sample = on_sample
+        self._on_lost = on_lost
+        self._on_change = on_change
         self._solve: int | None = None
         self._writers: dict[int, asyncio.StreamWriter] = {}
         self._hung_up: dict[int, asyncio.Event] = {}
@@ -126,7 +129,8 @@ class WorkerPool:
 
     def ask(self, solve: int | None) -> None:
         """Has every agent ask for this solve, as will any that is restarted until this is called with None."""
-        self._solve, self.entries = solve, {}
+        self._solve = solve
+        self.entries = {}
         for worker, writer in self._writers.items():
             if worker != LAUNCHER and solve is not None:
                 writer.write(framed(Ask(solve)))
@@ -154,7 +158,8 @@ class WorkerPool:
             secret, worker = GREETING.unpack(greeting)
             if not hmac.compare_digest(secret, self._secret):
                 return
-            self._writers[worker], self._hung_up[worker] = writer, (hung_up := asyncio.Event())
+            self._writers[worker] = writer
+            self._hung_up[worker] = (hung_up := asyncio.Event())
             try:
                 self._welcome(worker, writer)
                 while True:

@@ -23,6 +23,7 @@ from pushpull_net.recording.observers import Showing
 from topology_server.common.errors import InputError
 from topology_server.config.manifest import Settings
 from topology_server.coordination.coordinator import Coordinator
+from topology_server.coordination.modes import Driven
 from topology_server.server import Server
 from topology_server.transport.credentials import Credentials
 
@@ -51,12 +52,11 @@ class ProcessEngine:
         for part in scenario.parts.values():
             part.require_portable()
         self.is_interrupted = False
-        self.coordinator = Coordinator(
-            scenario.manifest, settings, monotonic(), repeat=repeat, is_driven=True
-        )
+        self.coordinator = Coordinator(scenario.manifest, settings, Driven(repeat), monotonic())
         groups = _groups(len(scenario.agents), processes)
         allow_open_files(files_needed(groups, self.coordinator.links))
-        self._credentials, self._showing = Credentials.random(), showing
+        self._credentials = Credentials.random()
+        self._showing = showing
         self._observe: Callable[[Any], None] = lambda _: None
         self._server = Server(
             self.coordinator, self._credentials, lambda event: self._observe(event), self._take_result
@@ -78,7 +78,8 @@ class ProcessEngine:
             parent=os.getpid(),
             agents_each=max(map(len, groups)),
         )
-        self._scenario, self._number = scenario, 0
+        self._scenario = scenario
+        self._number = 0
         self._result: dict[str, Any] | None = None
         self._thread = LoopThread()
         self._resources = contextlib.AsyncExitStack()
@@ -116,7 +117,9 @@ class ProcessEngine:
     # In the server's thread
 
     async def _start(self) -> None:
-        server, pool, resources = self._server, self._pool, self._resources
+        server = self._server
+        pool = self._pool
+        resources = self._resources
         resources.callback(server.close)
         address = await server.listen(LOOPBACK, 0)
         self._serving = asyncio.create_task(server.run())
@@ -124,7 +127,8 @@ class ProcessEngine:
         await pool.start(self._job._replace(server=(address.host, address.port)))
         await self._await_loads(self.coordinator.settings.join_wait)
         showing = self._showing()
-        self._observe, self._dismiss = showing.observe, showing.dismiss
+        self._observe = showing.observe
+        self._dismiss = showing.dismiss
         await resources.enter_async_context(showing.live(server))
         if self.is_interrupted:
             self._dismiss()
@@ -135,15 +139,19 @@ class ProcessEngine:
             say(f'To inject a fault: {command} "drop probability=0.3"')
 
     async def _solve(self, settings: Settings, conclude: Callable[[dict[str, Any]], Any]) -> dict[str, Any]:
-        coordinator, pool = self.coordinator, self._pool
-        coordinator.manifest, coordinator.settings = self._scenario.manifest, settings
-        self._number, self._result = self._number + 1, None
+        coordinator = self.coordinator
+        pool = self._pool
+        coordinator.manifest = self._scenario.manifest
+        coordinator.settings = settings
+        self._number = self._number + 1
+        self._result = None
         self._server.step(partial(coordinator.open, number=self._number))
         pool.ask(self._number)
         self._heed_interrupt()
         await self._until(lambda: self._result is not None)
         await self._until(lambda: pool.has_entries(coordinator.finishers), _ENTRIES_SECONDS)
-        result, names = self._result, self._scenario.agents
+        result = self._result
+        names = self._scenario.agents
         assert result is not None
         for agent in pool.entries.keys() & coordinator.finishers:
             result["agents"][names[agent]] = with_private(result["agents"][names[agent]], pool.entries[agent])

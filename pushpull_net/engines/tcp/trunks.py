@@ -29,7 +29,8 @@ class Trunks:
     def __init__(self, secret: bytes, tasks: asyncio.TaskGroup) -> None:
         self.receivers: dict[int, Callable[[int, Any], None]] = {}  # by agent
         self.pack = msgpack.Packer().pack
-        self._secret, self._tasks = secret, tasks
+        self._secret = secret
+        self._tasks = tasks
         self._queues: dict[Address, asyncio.Queue[bytes]] = {}
 
     async def listen(self, host: str) -> None:
@@ -44,7 +45,8 @@ class Trunks:
 
     async def _transmit(self, address: Address) -> None:
         """It dials again after a failure, since a restarted process may have been given the same port."""
-        queue, writer = self._queues[address], None
+        queue = self._queues[address]
+        writer = None
         while True:
             waiting = [await queue.get(), *(queue.get_nowait() for _ in range(queue.qsize()))]
             try:

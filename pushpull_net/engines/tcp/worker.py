@@ -54,7 +54,8 @@ def die_with(parent: int) -> None:
 
 class _Worker:
     def __init__(self, job: Job, pipe: Pipe) -> None:
-        self._job, self._pipe = job, pipe
+        self._job = job
+        self._pipe = pipe
         self._shells: dict[int, AgentShell] = {}
 
     async def run(self) -> None:
@@ -100,7 +101,8 @@ class _Worker:
             await shell.has_joined.wait()
 
     def _shell(self, part: AgentPart, peers: Callable[..., Peers]) -> AgentShell:
-        job, tell = self._job, partial(self._tell_sample, part.index)
+        job = self._job
+        tell = partial(self._tell_sample, part.index)
         participant = Participant(
             part,
             partial(self._tell_entry, part.index),
@@ -112,7 +114,8 @@ class _Worker:
             recorder=None if job.record is None else Recorder(job.record, partial(tell, is_recorded=True)),
         )
         # The server may be suspended at the terminal, and its death is noticed otherwise.
-        listen, credentials = (job.server[0], 0), Credentials(job.token)
+        listen = (job.server[0], 0)
+        credentials = Credentials(job.token)
         return AgentShell(
             participant, job.server, credentials, listen, None, self._inflict, math.inf, math.inf, peers
         )

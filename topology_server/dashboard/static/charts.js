@@ -37,7 +37,7 @@ export class Charts {
     byId("residuals-legend").replaceChildren(...RESIDUALS.map((line) => legendEntry(...line)), ...others);
     byId("entry").replaceChildren(...run.entries.map((label, index) => new Option(label, index)));
     // A diminishing step does most of its visible work in the first hundredth of the run.
-    byId("axis").value = run.method === "paper" ? "log" : "linear";
+    byId("axis").value = run.diminishing ? "log" : "linear";
     byId("estimates-section").hidden = run.entries.length === 0;
 
     const few = run.agents.length <= AGENT_COLOURS.length;

@@ -4,15 +4,16 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from topology_server.coordination.batch import Passage
+from topology_server.coordination.rounds.batch import Passage
 from topology_server.network.graphs import Link
 from topology_server.network.routes import Leg, Router, Tree, leg_over
 from topology_server.protocol.messages import ROOT_AGENT
-from topology_server.protocol.rounds import NextPhase, PhaseKind
+from topology_server.protocol.rounds import NextPhase, PhaseKind, StepLimits
 
-Refund = tuple[int, Link]  # the round in which a share was lost, and its link
+Refund = tuple[int, Link]  # It has the round in which a share was lost, and its link.
 
-_LONGEST_GAP = 512
+_READING_BITS = 6  # Agents are read after those rounds whose numbers have no more significant bits than this,
+_LONGEST_GAP = 512  # and at least once in this many rounds.
 
 
 def next_reading(round: int) -> int:
@@ -20,17 +21,19 @@ def next_reading(round: int) -> int:
 
     It depends on the round alone, so that neither timing nor lookahead changes where a run ends.
     """
-    gap = min(1 << max(round.bit_length() - 6, 0), _LONGEST_GAP)
+    gap = min(1 << max(round.bit_length() - _READING_BITS, 0), _LONGEST_GAP)
     return (round // gap + 1) * gap
 
 
 class IteratePhase:
     """Over when every agent's residuals are small, or after a set number of rounds."""
 
-    def __init__(self, kind: PhaseKind, round: int, until: float, at_most: float, repair: bool) -> None:
-        self.kind, self.is_over = kind, False
-        self._until, self._repair = until, repair
-        self._end = round + int(at_most) if at_most >= 1 else math.inf
+    def __init__(self, kind: PhaseKind, round: int, limits: StepLimits, repair: bool) -> None:
+        self.kind = kind
+        self.is_over = False
+        self._until = limits.until
+        self._repair = repair
+        self._end = round + int(limits.at_most) if limits.at_most >= 1 else math.inf
         self._worst = math.inf
 
     def rounds_wanted(self, round: int, most: int) -> int:
@@ -43,13 +46,14 @@ class IteratePhase:
 
     def advance(self, passages: Sequence[Passage]) -> list[Refund]:
         self.is_over = passages[-1].round + 1 >= self._end
-        return [
-            (round, link) for round, _, lost in passages if lost and self._repair for link in sorted(lost)
-        ]
+        if not self._repair:
+            return []
+        return [(passage.round, link) for passage in passages for link in sorted(passage.lost)]
 
     def read(self, worst_residual: float) -> None:
         self._worst = worst_residual
-        self.is_over |= worst_residual < self._until
+        if worst_residual < self._until:
+            self.is_over = True
 
     def answer(self) -> tuple[float, ...]:
         return (self._worst,) if math.isfinite(self._worst) else ()
@@ -69,7 +73,9 @@ class RoutedPhase:
         self._has_begun = False
         self._router: Router | None = None
         self._route: Iterator[Leg] = iter(())
-        self._rows: Mapping[int, bytes] = {}  # of the tree that it follows
+        self._rows: Mapping[
+            int, bytes
+        ] = {}  # These are the rows that each agent gets in the tree that it follows.
 
     def leg(self, round: int, router: Router, is_lossy: bool) -> Leg:
         """Call it for each round in turn. A tree has the fewest messages, but a loss costs it the most rounds."""
@@ -77,7 +83,8 @@ class RoutedPhase:
             tree = None if is_lossy or self._has_begun else self._tree(round, router)
             self._route = iter(tree.legs) if tree else self._improvise(round, router)
             self._rows = tree.rows if tree else {}
-            self._router, self._has_begun = router, True
+            self._router = router
+            self._has_begun = True
         return next(self._route)
 
     def advance(self, passages: Sequence[Passage]) -> list[Refund]:
@@ -122,12 +129,14 @@ class ReducePhase(RoutedPhase):
             yield leg_over(links, holders <= {ROOT_AGENT})
 
     def _move(self, passages: Sequence[Passage]) -> list[Refund]:
-        holders, refunds = self._holders, []
+        holders = self._holders
+        refunds = []
         for round, links, lost in passages:
-            loaded = [link for link in links if link[0] in holders]
+            loaded = [(source, target) for source, target in links if source in holders]
             holders.difference_update([source for source, _ in loaded])
-            holders.update(link[1] for link in loaded if link not in lost)
-            refunds += [(round, link) for link in loaded if link in lost and self._repair]
+            holders.update(target for source, target in loaded if (source, target) not in lost)
+            if self._repair:
+                refunds += [(round, link) for link in loaded if link in lost]
         holders.update(source for _, (source, _) in refunds)
         self.is_over = holders <= {ROOT_AGENT}
         return refunds
@@ -140,16 +149,18 @@ class BroadcastPhase(RoutedPhase):
 
     def __init__(self, agents: int, with_table: bool) -> None:
         super().__init__()
-        self._agents, self._with_table = agents, with_table
+        self._agents = agents
+        self._with_table = with_table
         self._served = {ROOT_AGENT}
-        self._have_all = {ROOT_AGENT}  # the others that are served have only some rows
+        self._have_all = {ROOT_AGENT}  # The others that are served have only some rows.
 
     def _tree(self, start: int, router: Router) -> Tree | None:
         return router.broadcast_tree(start, self._with_table)
 
     def _improvise(self, start: int, router: Router) -> Iterator[Leg]:
         """A flood of the whole table, since any agent may have to relay it to any other."""
-        have_all, waiting = set(self._have_all), set(range(self._agents)) - self._served
+        have_all = set(self._have_all)
+        waiting = set(range(self._agents)) - self._served
         for round in itertools.count(start):
             links = [(j, i) for j, i in router.schedule.graph(round) if j in have_all and i not in have_all]
             have_all.update(target for _, target in links)
@@ -158,23 +169,22 @@ class BroadcastPhase(RoutedPhase):
 
     def _move(self, passages: Sequence[Passage]) -> list[Refund]:
         for _, links, lost in passages:
-            told = [
-                i
-                for j, i in links
-                if j in (self._served if i in self._rows else self._have_all) and (j, i) not in lost
-            ]
+            told = [i for j, i in links if self._can_serve(j, i) and (j, i) not in lost]
             self._served.update(told)
             self._have_all.update(agent for agent in told if agent not in self._rows)
         self.is_over = len(self._served) == self._agents
         return []
 
+    def _can_serve(self, source: int, target: int) -> bool:
+        """A target that is due the whole table can get it only from a source that has the whole table."""
+        return source in (self._served if target in self._rows else self._have_all)
+
 
 def phase_for(wanted: NextPhase, round: int, agents: int, repair: bool) -> IteratePhase | RoutedPhase:
-    first, second, *_ = (*wanted.values, 0.0, 0.0)
     if wanted.kind == "reduce":
-        return ReducePhase(agents, repair or bool(first))
+        return ReducePhase(agents, repair or wanted.is_protected)
     if wanted.kind == "broadcast":
-        return BroadcastPhase(agents, with_table=bool(first))
+        return BroadcastPhase(agents, wanted.has_table)
     if wanted.kind == "idle":
         return RoutedPhase()
-    return IteratePhase(wanted.kind, round, until=first, at_most=second, repair=repair)
+    return IteratePhase(wanted.kind, round, wanted.limits, repair)

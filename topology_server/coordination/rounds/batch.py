@@ -8,15 +8,24 @@ from topology_server.network.graphs import Link
 from topology_server.network.link_health import LinkHealth
 from topology_server.protocol.rounds import Done, GiveUp, Reading, Waiting
 
-_LONGEST_LULL = 30.0  # seconds
+_LONGEST_LULL = (
+    30.0  # After this many seconds in which nothing moves, a batch is stuck however long it had run.
+)
 
 
 class Passage(NamedTuple):
     """What crossed the network in one round."""
 
     round: int
-    links: Sequence[Link]  # those that carried a share
+    links: Sequence[Link]  # These links carried a share.
     lost: Collection[Link]
+
+
+class _Sent(NamedTuple):
+    """An agent's shares for all rounds `before` this one are known to have left it `by` this time."""
+
+    before: int = 0
+    by: float = 0.0
 
 
 class Batch:
@@ -25,40 +34,45 @@ class Batch:
     def __init__(
         self, start: int, graphs: Sequence[Sequence[Link]], agents: Iterable[int], now: float
     ) -> None:
-        self.start, self.end, self.graphs = start, start + len(graphs), graphs
+        self.start = start
+        self.end = start + len(graphs)
+        self.graphs = graphs
+        self.turn = self.end  # From this round on, the rounds are those of the next phase.
+        self.is_decisive = False  # Its readings may end the phase.
+        self.is_sampled = False  # Probes went out when it stalled.
         self.busy = set(agents)
-        self.progressed_at = now  # when an agent last finished
-        self._launched_at = self._stirred_at = now  # the second is when bytes were last known to move
-        self.turn = self.end  # the round from which they are the next phase's
-        self.is_decisive = False  # whether its readings may end the phase
-        self.is_sampled = False  # whether probes went out when it stalled
-        self.losses: list[Collection[Link]] = [()] * len(graphs)
+        self.progressed_at = now  # An agent last finished at this time.
+        self.losses: dict[int, set[Link]] = {}  # These links lost their shares, by round.
         self.sent_bytes = 0
         self.timed_out: set[Link] = set()
         self.readings: dict[int, Reading] = {}
-        self._links: dict[int, set[Link]] = {}  # by round
-        self._sent: dict[int, tuple[int, float]] = {}  # agent: its shares before this round left by this time
-        self._received_at: dict[int, float] = {}  # when an agent last had bytes coming in
+        self._launched_at = now
+        self._stirred_at = now  # Bytes were last known to move at this time.
+        self._links: dict[
+            int, set[Link]
+        ] = {}  # These are the graphs as sets, by round, once they are needed.
+        self._sent: dict[int, _Sent] = {}
+        self._received_at: dict[int, float] = {}  # Each agent last had bytes coming in at this time.
 
     def done(self, agent: int, report: Done, now: float) -> None:
         if report.round != self.end or agent not in self.busy:
             raise ProtocolError(f"it reported round {report.round}, which it was not running")
-        for round, source in report.missed:
-            if not self._has(round, (source, agent)):
-                raise ProtocolError(f"it reported a miss in round {round} on a link that carried nothing")
-        for round, source in report.missed:
-            lost = self.losses[round - self.start]
-            if not isinstance(lost, set):
-                lost = self.losses[round - self.start] = set()
-            lost.add((source, agent))
+        if report.missed:
+            self._note_misses(agent, report.missed)
         if report.reading is not None:
             self.readings[agent] = report.reading
         self.sent_bytes += report.sent_bytes
         self.progressed_at = now
         self.busy.remove(agent)
 
+    def lost_links(self) -> set[Link]:
+        return set().union(*self.losses.values())
+
     def passages(self) -> list[Passage]:
-        return list(map(Passage, range(self.start, self.end), self.graphs, self.losses))
+        return [
+            Passage(round, links, self.losses.get(round, ()))
+            for round, links in enumerate(self.graphs, self.start)
+        ]
 
     def waiting(
         self, agent: int, report: Waiting, asked_at: float, now: float, health: LinkHealth
@@ -77,23 +91,34 @@ class Batch:
         for source in set(report.missing):
             if source not in self.busy:
                 self._note_sent(source, self.end, now)
-            link, (sent, since) = (source, agent), self._sent.get(source, (0, 0.0))
-            waited = asked_at - max(since, self._received_at.get(agent, since))
-            if sent > round and waited >= health.deadline(link, now) and self._has(round, link):
+            link = source, agent
+            sent = self._sent.get(source, _Sent())
+            waited = asked_at - max(sent.by, self._received_at.get(agent, sent.by))
+            if sent.before > round and waited >= health.deadline(link, now) and self._has(round, link):
                 overdue.append(source)
         if not overdue or not (self.timed_out or self._is_stuck(asked_at)):
             return None
         self.timed_out.update((source, agent) for source in overdue)
         return GiveUp(round, tuple(sorted(overdue)))
 
+    def _note_misses(self, agent: int, missed: Sequence[tuple[int, int]]) -> None:
+        if strays := [round for round, source in missed if not self._has(round, (source, agent))]:
+            raise ProtocolError(f"it reported a miss in round {strays[0]} on a link that carried nothing")
+        for round, source in missed:
+            self.losses.setdefault(round, set()).add((source, agent))
+
     def _is_stuck(self, now: float) -> bool:
-        """Whether nothing has moved for as long as it had been moving: a busy host or a narrow line has long lulls."""
+        """Whether the lull is as long as the activity before it. A busy host or a narrow line has long lulls.
+
+        A batch that last showed life 3 s after its launch is stuck 6 s after its launch.
+        """
         moved_at = max(self.progressed_at, self._stirred_at)
         return now - moved_at >= min(moved_at - self._launched_at, _LONGEST_LULL)
 
     def _note_sent(self, agent: int, before: int, now: float) -> None:
-        if self._sent.get(agent, (0, 0.0))[0] < before:
-            self._sent[agent], self._stirred_at = (before, now), now
+        if self._sent.get(agent, _Sent()).before < before:
+            self._sent[agent] = _Sent(before, now)
+            self._stirred_at = now
 
     def _has(self, round: int, link: Link) -> bool:
         if round not in self._links and self.start <= round < self.end:
