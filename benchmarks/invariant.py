@@ -59,7 +59,7 @@ class InvariantWatch:
 
     def _runners(self) -> dict[int, Any]:
         agents = [agent for party, agent in self._simulation.agents.items() if party in self._present]
-        return {agent.problem.index: agent.runner for agent in agents if agent.runner is not None}
+        return {agent.problem.index: agent.runner.rounds for agent in agents if agent.runner is not None}
 
     def _check(self, phase: int, round: int) -> None:
         held, tracked = [], []

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import msgpack
 import numpy as np
@@ -25,7 +26,14 @@ class Memory:
     epoch: int = 0
     round: int = 0
     state: State = field(default_factory=dict)
-    commits: dict[int, State] = field(default_factory=dict)  # by checkpoint id, oldest first
+    commits: dict[int, State] = field(default_factory=dict)  # They are kept by their ids, oldest first.
+
+
+class Checkpoint(NamedTuple):
+    """A file for the engine to write."""
+
+    path: Path
+    content: bytes
 
 
 class _Header(BaseModel):
@@ -45,18 +53,19 @@ class _Stored(_Header):
 class CheckpointFile:
     """`FOLDER/<agent>.checkpoint`, in msgpack. Agents may share a folder."""
 
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem, write: Write | None = None) -> None:
+    def __init__(self, folder: str | os.PathLike[str], problem: Problem) -> None:
         self.path = Path(folder) / f"{problem.agent}.checkpoint"
-        self._write = write or replace_file
         self._digest = problem.digest
         self._has_weightless_domains = problem.has_weightless_domains
+
+    def load(self, strict: bool = True) -> Memory | None:
+        """Unless `strict`, a checkpoint of another problem counts as none. It makes the folder, if there is none."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"{folder}: cannot make the checkpoint folder: {error.strerror}") from None
-
-    def load(self, strict: bool = True) -> Memory | None:
-        """Unless `strict`, a checkpoint of another problem counts as none."""
+            raise InputError(
+                f"{self.path.parent}: cannot make the checkpoint folder: {error.strerror}"
+            ) from None
         try:
             content = msgpack.unpackb(self.path.read_bytes())
             if (version := _Header.model_validate(content).format) != CHECKPOINT_FORMAT:
@@ -81,14 +90,14 @@ class CheckpointFile:
         fits = stored.has_weightless_domains == self._has_weightless_domains
         return memory if stored.digest == self._digest and fits else None
 
-    def store(self, memory: Memory) -> None:
+    def packed(self, memory: Memory) -> Checkpoint:
         packed = {
             "state": _pack(memory.state),
             "commits": [(number, _pack(state)) for number, state in memory.commits.items()],
         }
         content = {"format": CHECKPOINT_FORMAT, "digest": self._digest, **vars(memory), **packed}
         content["has_weightless_domains"] = self._has_weightless_domains
-        self._write(self.path, msgpack.packb(content))
+        return Checkpoint(self.path, msgpack.packb(content))
 
 
 def replace_file(path: Path, content: bytes) -> None:

@@ -8,26 +8,28 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pushpull_net.agent.checkpoint import CheckpointFile, Memory, Write
-from pushpull_net.agent.core import Agent, copy_state
+from pushpull_net.agent.checkpoint import CheckpointFile, Memory
+from pushpull_net.agent.core import Agent, Surroundings, copy_state
 from pushpull_net.agent.last_point import LastPoint
+from pushpull_net.agent.outbox import Conclusion, Outbox
 from pushpull_net.agent.recorder import Recorder
-from pushpull_net.agent.rounds import PeerOutbox
+from pushpull_net.agent.states import AGENT_TRANSITIONS, AgentMachine, AgentState, AgentTrigger
+from pushpull_net.methods.registry import traits_of
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError, ProtocolError
 from topology_server.common.numbering import numbering_without
-from topology_server.protocol.messages import Finish, Poll
+from topology_server.protocol.messages import Finish, Poll, ServerMessage
 from topology_server.protocol.rounds import PeerMessage, Waiting
 from topology_server.protocol.solves import Absentees, Leave, Open, Ready, Unable
 
-_OF_SOLVES = (Open, Finish, Absentees)  # the `Agent` takes all other messages
-_NO_WARM_START = ("infeasible", "diverged")  # their iterates run away from any answer
-_COMPACT_METHODS = ("newton",)
+_OF_SOLVES = frozenset({Open, Finish, Absentees})  # The `Agent` takes all other messages.
+_NO_WARM_START = ("infeasible", "diverged")  # Their iterates run away from any answer.
+_MOST_CAUSE = 3000  # A cause of this many characters leaves room in a message for the server's own words.
 
 
 class _Compiled(NamedTuple):
@@ -38,66 +40,73 @@ class _Compiled(NamedTuple):
 
 
 class Participant:
-    """Making one compiles the part, for `method` if that is known, and raises InputError if it cannot be used.
+    """Making one compiles the part, for `method` if that is known, and reads any checkpoint.
 
-    `on_ending` is called once for each `ask`, with the ending and the agent's last point.
+    It raises InputError if either cannot be used. From then on all that it does goes through `outbox`.
     """
 
     def __init__(
         self,
         part: AgentPart,
-        on_ending: Callable[[Finish, LastPoint], object],
         *,
         method: str | None = None,
         repeats: bool = False,
         allow_code: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
-        write: Write | None = None,
         on_sample: Callable[[int, Array], None] | None = None,
         recorder: Recorder | None = None,
     ) -> None:
         self.repeats = repeats
-        self.agent: Agent | None = None
-        self.is_asking = False
-        self.to_server: list[Any] = []
-        self.to_peers: PeerOutbox = []
-        self._on_ending, self._on_sample, self._recorder = on_ending, on_sample, recorder
-        self._allow_code, self._checkpoint = allow_code, checkpoint
-        self._write = write
-        is_compact = method in _COMPACT_METHODS or not part.layout.is_whole
-        self._compiled = self._staged = self._compile(part, (), is_compact)
-        self._numbering = numbering_without((), len(part.agents))
-        self._opening: Open | None = None  # what `agent` was made for
-        self._solve = 0  # the latest that was asked for or told of
-        self._only: int | None = None
+        self.outbox = Outbox()
+        self.agent: Agent | None = None  # There is one in the states OPEN and RUNNING.
+        self._machine = AgentMachine(AGENT_TRANSITIONS)
+        self._surroundings = Surroundings(self.outbox, self._machine, allow_code, on_sample, recorder)
+        self._checkpoint = checkpoint
+        is_compact = not part.layout.is_whole or (method is not None and traits_of(method).is_compact)
+        self._compiled = self._compile(part, (), is_compact)
+        self._staged = self._compiled
+        self._opening: Open | None = None  # The `Agent` was made for this.
+        self._solve = 0  # This is the latest solve that was asked for or told of.
+        self._named_solve: int | None = (
+            None  # If an engine has named the solve, news of any other is ignored.
+        )
         self._absent: tuple[int, ...] = ()
         self._warm: Memory | None = None
-        self._is_state_useful = False
-        self._memory = Memory()  # for the next `Agent`
+        self._memory = Memory()  # The next `Agent` resumes from this.
         if checkpoint is not None:
-            self._memory = (
-                CheckpointFile(checkpoint, self._compiled.problem).load(strict=not repeats) or Memory()
-            )
+            stored = CheckpointFile(checkpoint, self._compiled.problem).load(strict=not repeats)
+            self._memory = stored or Memory()
 
     @property
     def part(self) -> AgentPart:
-        """With the latest data."""
+        """It has the latest data."""
         return self._staged.part
+
+    @property
+    def is_asking(self) -> bool:
+        """Whether a request has yet to be concluded."""
+        return self._machine.state is not AgentState.IDLE
+
+    # The owner
 
     def stage(self, part: AgentPart) -> None:
         """Sets the data for the next solve. If it raises InputError, nothing has changed."""
         self._staged = self._compile(part, self._compiled.absent, self._compiled.is_compact)
 
     def ask(self, solve: int | None = None) -> None:
-        """Asks for the next solve. A launcher names it, since its word can overtake the server's."""
-        self._retire()
+        """Asks for the next solve. An engine names it, since its word can overtake the server's."""
+        if self.agent is not None:
+            self._retire(self.agent, AgentTrigger.OUTDATED)
+        if self._machine.state is AgentState.IDLE:
+            self._machine.move(AgentTrigger.ASKED)
         self._take_staged()
-        self.is_asking, self._solve, self._only = True, solve or self._solve + 1, solve
+        self._solve = solve or self._solve + 1
+        self._named_solve = solve
         self.repeat_request()
 
     def amend(self) -> bool:
         """Puts the latest data into a request whose solve has not opened. Returns whether the request has it."""
-        if self.agent is None:
+        if self._machine.state is AgentState.ASKING:
             self._take_staged()
         return self._staged.part is self._compiled.part
 
@@ -107,131 +116,127 @@ class Participant:
             self._memory = Memory(epoch=self._memory.epoch)
 
     def repeat_request(self) -> None:
-        """For a new connection."""
+        """The server forgets a request when its connection closes."""
         if self.is_asking:
             is_resuming = self.agent is not None and self.agent.solver is not None
             part = self._compiled.part
-            self.to_server.append(Ready(self._solve, is_resuming, self._absent, part.sense, part.headings))  # type: ignore[arg-type]
+            request = Ready(self._solve, is_resuming, self._absent, part.sense, part.headings)  # type: ignore[arg-type]
+            self.outbox.to_server.append(request)
 
     def leave(self) -> None:
-        self.to_server.append(Leave())
+        self.outbox.to_server.append(Leave())
 
-    def conclude(self, ending: Finish) -> LastPoint | None:
-        """Ends this agent's side of the solve that it asked for, if there is one."""
-        if not self.is_asking:
-            return None
-        self.is_asking, agent = False, self.agent
-        if agent is not None:
-            agent.stop()
-        if agent is None or (ending.summary is not None and self.part.index in ending.summary.absent):
-            point = LastPoint(self._compiled.problem, None)
-        else:
-            point = LastPoint(agent.problem, agent.solver)
-        self._is_state_useful = ending.status not in _NO_WARM_START
-        self._on_ending(ending, point)
-        return point
+    def give_up(self, ending: Finish) -> None:
+        """Concludes the request, if there is one, with an ending of the agent's own."""
+        if self.is_asking:
+            self._conclude(ending)
 
     # Messages
 
-    def from_server(self, message: Any) -> None:
-        if isinstance(message, _OF_SOLVES):
+    def from_server(self, message: ServerMessage | Open | Absentees) -> None:
+        if type(message) in _OF_SOLVES:
             self._obey(message)
         elif self.agent is not None:
-            self.agent.from_server(message)
-            if self._numbering.absent:
-                self._renumber()
+            self.agent.from_server(message)  # type: ignore[arg-type]
         elif isinstance(message, Poll):
-            self.to_server.append(Waiting(0, 0, ()))
+            self.outbox.to_server.append(Waiting(epoch=0, sent=0, missing=()))
 
     def from_peer(self, sender: int, message: PeerMessage) -> None:
-        if self.agent is not None and (place := self._numbering.places.get(sender)) is not None:
-            self.agent.from_peer(place, message)
-            if self._numbering.absent:
-                self._renumber()
-
-    @property
-    def has_work(self) -> bool:
-        return self.agent is not None and self.agent.has_work
+        if self.agent is not None:
+            self.agent.from_peer(sender, message)
 
     def work(self) -> None:
+        """Call it when `outbox.has_work`, once the messages for peers have left."""
+        self.outbox.has_work = False
         if self.agent is not None:
             self.agent.work()
-            if self._numbering.absent:
-                self._renumber()
 
-    def _renumber(self) -> None:
-        assert self.agent is not None
-        present = self._numbering.present
-        self.to_peers += [(present[place], share, delay) for place, share, delay in self.agent.to_peers]
-        self.agent.to_peers.clear()
-
-    def _obey(self, message: Open | Finish | Absentees) -> None:
+    def _obey(self, message: object) -> None:
         if isinstance(message, Absentees):
-            self._absent = self._checked(message.agents)
-            return
-        about = message.summary if isinstance(message, Finish) else message
-        if about is None:
-            raise ProtocolError("its ending is of no solve")
-        self._checked(about.absent)
-        if not self.is_asking or self._only not in (None, about.solve):
-            return
-        self._solve = about.solve
-        if isinstance(message, Finish):
-            point = self.conclude(message)
-            assert point is not None
-            self.to_server.append(point.final(about.solve))
-        elif message != self._opening:
-            self._open(message)
+            self._check_absent(message.agents)
+            self._absent = message.agents
+        elif isinstance(message, Open):
+            if self._accept(message.solve, message.absent) and message != self._opening:
+                self._open(message)
+        elif isinstance(message, Finish):
+            if message.summary is None:
+                raise ProtocolError("its ending is of no solve")
+            if self._accept(message.summary.solve, message.summary.absent):
+                point = self._conclude(message)
+                self.outbox.to_server.append(point.final(message.summary.solve))
 
-    def _checked(self, agents: tuple[int, ...]) -> tuple[int, ...]:
+    def _accept(self, solve: int, absent: tuple[int, ...]) -> bool:
+        """Takes this solve as the answer to the request, unless there is none, or it is for another."""
+        self._check_absent(absent)
+        if not self.is_asking or self._named_solve not in (None, solve):
+            return False
+        self._solve = solve
+        return True
+
+    def _check_absent(self, agents: tuple[int, ...]) -> None:
         if any(agent >= len(self.part.agents) for agent in agents):
             raise ProtocolError("it named an absent agent that the scenario does not have")
-        return agents
 
     # From one problem to the next
 
     def _open(self, opening: Open) -> None:
-        self._retire()
-        part, absent, is_compact = self._compiled.part, opening.absent, opening.method in _COMPACT_METHODS
+        if self.agent is not None:
+            self._retire(self.agent, AgentTrigger.OUTDATED)
+        part = self._compiled.part
+        absent = opening.absent
+        is_compact = traits_of(opening.method).is_compact
         if part.index in absent:
             raise ProtocolError("it opened a solve for an agent that is absent")
-        try:
-            if (absent, is_compact) != (self._compiled.absent, self._compiled.is_compact):
+        if absent != self._compiled.absent or is_compact != self._compiled.is_compact:
+            try:
                 self._compiled = self._compile(part, absent, is_compact)
-            problem = self._compiled.problem
-            # A checkpoint is of the whole problem, so that a restart finds the one that it expects.
-            checkpoints = (
-                None
-                if absent or self._checkpoint is None
-                else CheckpointFile(self._checkpoint, problem, self._write)
-            )
-        except InputError as error:
-            self.to_server.append(Unable(opening.solve, str(error)[:3000]))
-            return
-        memory = Memory(epoch=self._memory.epoch) if absent else self._memory
-        agent = self.agent = Agent(
-            problem, memory, checkpoints, self._allow_code, self._on_sample, self._warm, self._recorder
-        )
-        agent.to_server, self._is_state_useful = self.to_server, True
-        if not absent:
-            agent.to_peers = self.to_peers
-        self._opening, self._numbering = opening, numbering_without(absent, len(part.agents))
+            except InputError as error:
+                self.outbox.to_server.append(Unable(opening.solve, str(error)[:_MOST_CAUSE]))
+                return
 
-    def _retire(self) -> None:
-        """Drops the `Agent`, and keeps its method's state as the next one's warm start."""
-        if (agent := self.agent) is None:
-            return
-        self.agent = self._opening = None
+        # A checkpoint is of the problem with nobody absent, so that a restart finds the one that it expects.
+        problem = self._compiled.problem
+        memory = Memory(epoch=self._memory.epoch) if absent else self._memory
+        checkpoints = (
+            None if absent or self._checkpoint is None else CheckpointFile(self._checkpoint, problem)
+        )
+        numbering = numbering_without(absent, len(part.agents))
+        self._machine.move(AgentTrigger.OPENED)
+        self._opening = opening
+        self.agent = Agent(problem, numbering, self._surroundings, memory, checkpoints, self._warm)
+
+    def _conclude(self, ending: Finish) -> LastPoint:
+        agent = self.agent
+        if agent is None:
+            point = LastPoint(self._compiled.problem, None)
+            self._machine.move(AgentTrigger.ENDED)
+        else:
+            agent.leave_epoch()
+            agent.save()
+            was_absent = ending.summary is not None and self.part.index in ending.summary.absent
+            point = LastPoint(agent.problem, None if was_absent else agent.solver)
+            self._retire(agent, AgentTrigger.ENDED, is_useful=ending.status not in _NO_WARM_START)
+        self.outbox.to_host.append(Conclusion(ending, point))
+        return point
+
+    def _retire(self, agent: Agent, trigger: AgentTrigger, is_useful: bool = True) -> None:
+        """Drops the `Agent`. If its method's state `is_useful`, that is the next one's warm start."""
+        agent.leave_epoch()
+        self._machine.move(trigger)
+        self.agent = None
+        self._opening = None
         self._memory = Memory(epoch=agent.memory.epoch)
-        if self._is_state_useful and agent.solver is not None:
-            with suppress(Exception):  # a user's method that has failed may have no state to give
+        if is_useful and agent.solver is not None:
+            with suppress(Exception):  # A user's method that has failed may have no state to give.
                 self._warm = Memory(agent.memory.method, state=copy_state(agent.solver.state()))
 
     def _compile(self, part: AgentPart, absent: tuple[int, ...], is_compact: bool) -> _Compiled:
         among = part.among(_present(part.agents, absent)) if absent else part
-        return _Compiled(part, absent, is_compact, compile_agent(among, self._allow_code, is_compact))
+        return _Compiled(
+            part, absent, is_compact, compile_agent(among, self._surroundings.allow_code, is_compact)
+        )
 
 
-@lru_cache(1)  # the agents of one process share it
+@lru_cache(1)  # The agents of one process share it.
 def _present(agents: tuple[str, ...], absent: tuple[int, ...]) -> tuple[str, ...]:
     return tuple(agents[agent] for agent in numbering_without(absent, len(agents)).present)

@@ -6,11 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pushpull_net.agent.exchanges.base import Exchange, Question, pack
+from pushpull_net.agent.exchanges.base import INTEGER, Exchange, Question, pack
 from pushpull_net.agent.exchanges.broadcast import BroadcastExchange
 from pushpull_net.agent.exchanges.iterate import IterateExchange, TwoWayExchange
 from pushpull_net.agent.exchanges.reduce import ReduceExchange
-from pushpull_net.agent.rounds import PeerOutbox, RoundRunner
+from pushpull_net.agent.outbox import Outbox
+from pushpull_net.agent.rounds import RoundRunner
 from pushpull_net.methods.base.program import (
     AllReduceMin,
     Broadcast,
@@ -28,7 +29,8 @@ from pushpull_net.methods.base.program import (
 from pushpull_net.model.oracle.linear import Indices
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import finite_or_none
-from topology_server.protocol.messages import ROOT_AGENT, SAMPLED_ENTRIES, AgentMessage, ServerMessage
+from topology_server.common.numbering import Numbering
+from topology_server.protocol.messages import ROOT_AGENT, SAMPLED_ENTRIES, ServerMessage
 from topology_server.protocol.rounds import (
     Done,
     Figures,
@@ -53,8 +55,8 @@ class Host(Protocol):
     """The agent that the program runs in."""
 
     problem: Problem
-    to_server: list[AgentMessage]
-    to_peers: PeerOutbox
+    numbering: Numbering
+    outbox: Outbox
 
     def commit(self) -> None:
         """The program has yielded `Commit`."""
@@ -63,7 +65,7 @@ class Host(Protocol):
         """The server is being sent this round's estimates."""
 
 
-class ProgramRunner(RoundRunner):
+class ProgramRunner:
     """With no `on_end`, or no program, the agent holds its point once the program has returned.
 
     An agent that has a phase's answer runs on to the next phase, and asks for that in its report. In a reduce, all
@@ -78,93 +80,107 @@ class ProgramRunner(RoundRunner):
         solver: Solver,
         program: Program[Ending | None] | None,
         on_end: Callable[[Ending, Reading | None], None] | None,
+        after_round: Callable[[int], None] | None,
         epoch: int,
         round: int,
     ) -> None:
-        super().__init__(epoch, round, host.to_peers)
-        self.has_work = False  # whether `work` is due, once the messages for peers have left
-        self._host, self._solver, self._program, self._on_end = host, solver, program, on_end
-        self._sample: Sampling = "nothing"
-        self._may_run_on = False
-        self._held_report: Done | None = None
+        self.rounds = RoundRunner(epoch, round, host.numbering.present, host.outbox, after_round)
+        self._host = host
+        self._outbox = host.outbox
+        self._solver = solver
+        self._program = program
+        self._on_end = on_end
+        self._after_round = after_round
+        self._sample: Sampling = "nothing"  # The report on the present batch is to carry this.
+        self._may_run_on = False  # The present batch ends its phase, unless a share is lost.
+        self._held_report: Done | None = None  # It waits for `work`, which adds the next phase to it.
         self._published: Reading | None = None
         self._ending: Ending | Exception | None = None
         self._has_told_positions = False
-        self._asked = -1  # the phase at which the program stands
-        self._unsent: tuple[NextPhase, ...] = ()  # what the root asked for in the middle of a batch
+        self._asked = -1  # The program stands at this phase.
+        self._unsent: tuple[NextPhase, ...] = ()  # The root asked for this in the middle of a batch.
 
     def start(self) -> None:
-        self._host.to_server.append(Request(self.epoch, self._run_on(None)))
+        self._request(None)
 
     def from_server(self, message: ServerMessage) -> None:
+        rounds = self.rounds
         if isinstance(message, Rounds):
-            self._sample, self._may_run_on = message.sample, False
-            plans, start = message.plans, message.round
-            self._report(self.begin(message, enumerate(plans, start), start + len(plans)))
+            self._sample = message.sample
+            self._may_run_on = False
+            end = message.round + len(message.plans)
+            self._report(rounds.begin(message, enumerate(message.plans, message.round), end))
         elif isinstance(message, Route):
-            self._sample, self._may_run_on = "nothing", message.is_last
-            self._report(self.begin(message, self._plans_of(message), message.end))
+            self._sample = "nothing"
+            self._may_run_on = message.is_last
+            self._report(rounds.begin(message, self._plans_of(message), message.end))
         elif isinstance(message, Proceed):
             self._proceed(message)
         elif isinstance(message, GiveUp):
-            self._report(self.give_up(message))
+            self._report(rounds.give_up(message))
         elif isinstance(message, SendProbe):
-            self._host.to_peers.append((message.target, Probe(message.stamp), message.delay))
+            rounds.probe(message)
 
     def from_peer(self, sender: int, message: PeerMessage) -> None:
         if isinstance(message, Share):
-            self._report(self.receive(sender, message))
+            self._report(self.rounds.receive(sender, message))
         elif isinstance(message, Probe):
-            self._host.to_server.append(Heard(self.epoch, sender, message.stamp))
+            self._outbox.to_server.append(Heard(self.rounds.epoch, sender, message.stamp))
         else:
-            self.is_receiving = True
+            self.rounds.note_arriving()
 
     def work(self) -> None:
-        report, self._held_report, self.has_work = self._held_report, None, False
+        report = self._held_report
         if report is not None:
-            report.next += self._run_on(self.exchange.answer(()))
-            self._host.to_server.append(report)
+            self._held_report = None
+            report.next += self._run_on(self.rounds.exchange.answer(()))
+            self._outbox.to_server.append(report)
 
     def _plans_of(self, route: Route) -> Iterator[tuple[int, Plan]]:
         """At the turn the root goes from its sums to its broadcast. If it cannot, empty shares free the others."""
-        turn = route.end if route.turn is None else route.turn
-        yield from (step for step in route.plans if step[0] < turn)
-        if route.turn is not None:
-            if self._can_run_on:
-                self.round = turn
-                self._unsent = (self._resume(self.exchange.answer(())),)
-            self.phase += 1
-            sequel = self.exchanges.get(self.phase)
-            self.exchange = sequel if isinstance(sequel, BroadcastExchange) else Exchange()
-            yield from (step for step in route.plans if step[0] >= turn)
+        if route.turn is None:
+            yield from ((round, plan) for round, plan in route.plans if round < route.end)
+            return
+        yield from ((round, plan) for round, plan in route.plans if round < route.turn)
+        if self._can_run_on:
+            self.rounds.round = route.turn
+            self._unsent = (self._resume(self.rounds.exchange.answer(())),)
+        self.rounds.turn_to_broadcast()
+        yield from ((round, plan) for round, plan in route.plans if round >= route.turn)
 
     @property
     def _can_run_on(self) -> bool:
-        return self._asked == self.phase and self.exchange.has_answer
+        return self._asked == self.rounds.phase and self.rounds.exchange.has_answer
 
     def _report(self, report: Done | None) -> None:
         if report is None:
             return
-        report.next, self._unsent = self._unsent, ()
-        if self._sample != "nothing" and isinstance(self.exchange, IterateExchange):
-            figures = (
-                _figures(None, self.exchange.stepper.residuals()) if self._sample == "residuals" else None
-            )
-            report.reading, self._published = self._read(figures, is_iterating=True), None
+        if self._unsent:
+            report.next = self._unsent
+            self._unsent = ()
+        exchange = self.rounds.exchange
+        if self._sample != "nothing" and isinstance(exchange, IterateExchange):
+            figures = _figures(None, exchange.stepper.residuals()) if self._sample == "residuals" else None
+            report.reading = self._read(figures, is_iterating=True)
+            self._published = None
         elif self._may_run_on and self._can_run_on:
-            self._held_report, self.has_work = report, True
+            self._held_report = report
+            self._outbox.has_work = True
             return
-        self._host.to_server.append(report)
+        self._outbox.to_server.append(report)
 
     def _proceed(self, order: Proceed) -> None:
-        self.enter(order)
-        self.round = order.round
+        self.rounds.enter(order)
+        self.rounds.round = order.round
         if isinstance(self._ending, Exception):
             raise self._ending
         if self._ending is not None and self._on_end is not None:
             self._on_end(self._ending, self._published)
         else:
-            self._host.to_server.append(Request(self.epoch, self._run_on(self.exchange.answer(order.values))))
+            self._request(self.rounds.exchange.answer(order.values))
+
+    def _request(self, answer: Any) -> None:
+        self._outbox.to_server.append(Request(self.rounds.epoch, self._run_on(answer)))
 
     def _run_on(self, answer: Any) -> tuple[NextPhase, ...]:
         wanted = self._resume(answer)
@@ -174,36 +190,42 @@ class ProgramRunner(RoundRunner):
 
     def _resume(self, answer: Any) -> NextPhase:
         """Runs the method up to the next phase that involves others."""
-        exchange, reading, positions = Exchange(), None, None
-        if self.after_round is not None:
-            self.after_round(self.round)
+        exchange = Exchange()
+        reading = None
+        if self._after_round is not None:
+            self._after_round(self.rounds.round)
         try:
             while self._program is not None:
-                phase, answer = self._program.send(answer), None
+                phase = self._program.send(answer)
+                answer = None
                 if isinstance(phase, Publish):
-                    reading = self._published = self._read(_figures(phase.objective, phase.residuals))
+                    reading = self._read(_figures(phase.objective, phase.residuals))
+                    self._published = reading
                 elif isinstance(phase, Commit):
                     self._host.commit()
                 else:
                     exchange = exchange_for(phase, self._host.problem)
                     break
         except StopIteration as stop:
-            self._program, self._ending = None, stop.value if self._on_end else None
+            self._program = None
+            self._ending = stop.value if self._on_end else None
         except Exception as error:
             self._ending = error
         if self._ending is not None:
             exchange = Question("end")
-        elif exchange.kind == "broadcast" and any(exchange.terms) and not self._has_told_positions:
-            self._has_told_positions, positions = True, self._host.problem.positions.astype("<i8").tobytes()
         self._asked += 1
-        self.exchanges[self._asked] = exchange
-        return NextPhase(exchange.kind, exchange.terms, reading, positions)
+        self.rounds.exchanges[self._asked] = exchange
+
+        wanted = NextPhase(exchange.kind, exchange.terms, reading)
+        if wanted.has_table and not self._has_told_positions:
+            self._has_told_positions = True
+            wanted.positions = self._host.problem.positions.astype(INTEGER).tobytes()
+        return wanted
 
     def _read(self, figures: Figures | None, is_iterating: bool = False) -> Reading:
-        self._host.sampled(self.round, is_iterating)
-        own = np.concatenate(
-            (self._solver.point[: self._host.problem.shared_size], self._solver.multipliers, [np.nan])
-        )
+        self._host.sampled(self.rounds.round, is_iterating)
+        shared = self._solver.point[: self._host.problem.shared_size]
+        own = np.concatenate((shared, self._solver.multipliers, [np.nan]))  # The index -1 gives NaN.
         return Reading(pack(own[self._sampled_entries]), figures)
 
     @cached_property

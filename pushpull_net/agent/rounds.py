@@ -8,6 +8,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from pushpull_net.agent.exchanges.base import Exchange
+from pushpull_net.agent.exchanges.broadcast import BroadcastExchange
+from pushpull_net.agent.outbox import Outbox
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.impairment import Impairment
 from topology_server.protocol.messages import MAX_LOOKAHEAD
@@ -18,37 +20,53 @@ from topology_server.protocol.rounds import (
     InjectedFaults,
     PeerMessage,
     Plan,
+    Probe,
     Proceed,
     Rounds,
     Route,
+    SendProbe,
     Share,
     Waiting,
 )
 
-PeerOutbox = list[tuple[int, PeerMessage, float]]  # (target, message, seconds to hold it back)
-
-_FAR_FUTURE = 2**32  # rounds; an agent that is on no route falls behind, but never so far
-_FRAME_BYTES = 20  # about what a share's frame adds to its payload
-_TRICKLE_SECONDS = 0.1  # between the signs of life on a throttled link
+_FAR_FUTURE = 2**32  # An agent that is on no route falls behind, but never by this many rounds.
+_FRAME_BYTES = 20  # A share's frame adds about this much to its payload.
+_TRICKLE_SECONDS = 0.1  # This is the time between the signs of life on a throttled link.
 
 
 class RoundRunner:
-    """One epoch's rounds. Methods that may complete the server's batch return its report if they do."""
+    """One epoch's rounds. Methods that may complete the server's batch return its report if they do.
 
-    def __init__(self, epoch: int, round: int, outbox: PeerOutbox) -> None:
+    Agents are numbered by their places, and `present` has the number in the scenario of each place.
+    `after_round(k)` is called when the point is that of all rounds up to k.
+    """
+
+    def __init__(
+        self,
+        epoch: int,
+        round: int,
+        present: Sequence[int],
+        outbox: Outbox,
+        after_round: Callable[[int], None] | None,
+    ) -> None:
         self.epoch = epoch
-        self.round = round  # the first that is not finished
-        self.phase, self.exchange = -1, Exchange()
-        self.exchanges: dict[int, Exchange] = {}  # by phase: the server's present one, and those asked for
-        self.is_receiving = False
-        # Called with k when the point is that of all rounds up to k, since the last call.
-        self.after_round: Callable[[int], None] | None = None
-        self._outbox = outbox
+        self.round = round  # This is the first round that is not finished.
+        self.phase = -1
+        self.exchange = Exchange()
+        self.exchanges: dict[
+            int, Exchange
+        ] = {}  # These are of the server's present phase, and of those asked for.
+        self._present = present
+        self._to_peers = outbox.to_peers
+        self._after_round = after_round
         self._batch: Iterator[Done | None] = iter(())
         self._waiting_in: Plan | None = None
-        self._sent: dict[int, tuple[Sequence[int], Sequence[bytes]]] = {}  # by round: targets and payloads
-        self._inbox: dict[int, dict[int, bytes]] = {}  # by round and source
-        self._abandoned: set[int] = set()  # sources not waited for in the rest of the batch
+        self._is_receiving = False  # Bytes of some share have come since the last poll.
+        self._sent: dict[
+            int, tuple[Sequence[int], Sequence[bytes]]
+        ] = {}  # Each round has targets and payloads.
+        self._inbox: dict[int, dict[int, bytes]] = {}  # Payloads are kept by round, and then by source.
+        self._abandoned: set[int] = set()  # These sources are not waited for in the rest of the batch.
 
     def sent(self, round: int, target: int) -> bytes:
         """The payload that went to `target` in a round of this agent's latest batch."""
@@ -63,10 +81,17 @@ class RoundRunner:
         if order.phase not in exchanges or self._waiting_in is not None:
             raise ProtocolError(f"it went on in phase {order.phase}, which this agent is not ready for")
         if order.phase != self.phase or len(exchanges) > 1:
-            self.phase, self.exchange = order.phase, exchanges[order.phase]
+            self.phase = order.phase
+            self.exchange = exchanges[order.phase]
             self.exchanges = {phase: one for phase, one in exchanges.items() if phase >= order.phase}
         for round, target in order.refunds:
             self.exchange.take_back(self.sent(round, target))
+
+    def turn_to_broadcast(self) -> None:
+        """Goes on to the next phase in the middle of a batch. An agent that has no broadcast there sends nothing."""
+        self.phase += 1
+        sequel = self.exchanges.get(self.phase)
+        self.exchange = sequel if isinstance(sequel, BroadcastExchange) else Exchange()
 
     def begin(self, order: Rounds | Route, plans: Iterable[tuple[int, Plan]], end: int) -> Done | None:
         self.enter(order)
@@ -75,7 +100,8 @@ class RoundRunner:
         return next(self._batch)
 
     def receive(self, source: int, share: Share) -> Done | None:
-        round, inbox = share.round, self._inbox
+        round = share.round
+        inbox = self._inbox
         if share.epoch != self.epoch or round < self.round:
             return None
         exchange = self.exchanges.get(share.phase)
@@ -85,14 +111,21 @@ class RoundRunner:
         inbox.setdefault(round, {}).setdefault(source, share.payload)
         return None if self._waiting_in is None else next(self._batch)
 
+    def note_arriving(self) -> None:
+        self._is_receiving = True
+
+    def probe(self, order: SendProbe) -> None:
+        self._post(order.target, Probe(order.stamp), order.delay)
+
     def give_up(self, order: GiveUp) -> Done | None:
-        if self._waiting_in is None or order.round != self.round or self.is_receiving:
+        if self._waiting_in is None or order.round != self.round or self._is_receiving:
             return None
         self._abandoned.update(order.sources)
         return next(self._batch)
 
     def status(self) -> Waiting:
-        is_receiving, self.is_receiving = self.is_receiving, False
+        is_receiving = self._is_receiving
+        self._is_receiving = False
         if (plan := self._waiting_in) is None:
             return Waiting(self.epoch, self.round, ())
         dropped = plan.faults.dropped if plan.faults else ()
@@ -101,15 +134,18 @@ class RoundRunner:
 
     def _run(self, plans: Iterable[tuple[int, Plan]], end: int) -> Iterator[Done | None]:
         """Yields None whenever it must wait for a share, and at last the report."""
-        sent_bytes, missed = 0, []
+        sent_bytes = 0
+        missed = []
         for round, plan in plans:
             if round < self.round:
                 raise ProtocolError(f"it started round {round}, while this agent is at round {self.round}")
-            self.round, arrived = round, []
+            self.round = round
+            arrived = []
             if plan.targets:
                 sent_bytes += self._send(plan)
             if plan.sources:
-                inbox, dropped = self._inbox.setdefault(round, {}), plan.faults.dropped if plan.faults else ()
+                inbox = self._inbox.setdefault(round, {})
+                dropped = plan.faults.dropped if plan.faults else ()
                 for source in plan.sources:  # in the plan's order, so that no sum depends on timing
                     while source not in inbox and source not in dropped and source not in self._abandoned:
                         self._waiting_in = plan
@@ -121,8 +157,8 @@ class RoundRunner:
                 self._waiting_in = None
                 del self._inbox[round]
             self.exchange.combine(round, plan, arrived)
-            if self.after_round is not None:
-                self.after_round(round + 1)
+            if self._after_round is not None:
+                self._after_round(round + 1)
         self.round = end
         self._inbox.clear()
         self._abandoned.clear()
@@ -135,11 +171,14 @@ class RoundRunner:
         if plan.faults is not None:
             return self._send_through(plan.faults, plan.targets, payloads)
         for index, target in enumerate(plan.targets):
-            self._outbox.append((target, Share(self.epoch, self.phase, self.round, payloads[index]), 0.0))
+            self._post(target, Share(self.epoch, self.phase, self.round, payloads[index]), 0.0)
         return sum(map(len, payloads))
 
     def _send_through(self, faults: InjectedFaults, targets: Sequence[int], payloads: Sequence[bytes]) -> int:
-        delays, rates, bits, total = dict(faults.delays), dict(faults.rates), dict(faults.bits), 0
+        delays = dict(faults.delays)
+        rates = dict(faults.rates)
+        bits = dict(faults.bits)
+        total = 0
         for target, payload in zip(targets, payloads, strict=True):
             size = Impairment(bits=bits[target]).size(len(payload)) if target in bits else len(payload)
             total += size
@@ -147,7 +186,12 @@ class RoundRunner:
                 continue
             transmission = (size + _FRAME_BYTES) / rates.get(target, math.inf)
             for sign in range(1, math.ceil(transmission / _TRICKLE_SECONDS)):
-                self._outbox.append((target, Arriving(), delay + sign * _TRICKLE_SECONDS))
+                self._post(target, Arriving(), delay + sign * _TRICKLE_SECONDS)
             share = Share(self.epoch, self.phase, self.round, payload)
-            self._outbox.append((target, share, delay + transmission))
+            self._post(target, share, delay + transmission)
         return total
+
+    def _post(self, target: int, message: PeerMessage, delay: float) -> None:
+        if target >= len(self._present):
+            raise ProtocolError(f"it named an agent number {target} as a target")
+        self._to_peers.append((self._present[target], message, delay))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
+from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.peers import DIAL_SECONDS, Peers
 from pushpull_net.agent.process_faults import inflict
@@ -42,6 +43,7 @@ class AgentShell:
     def __init__(
         self,
         participant: Participant,
+        effects: HostEffects,
         server: tuple[str, int],
         credentials: Credentials,
         listen: tuple[str, int] | None = None,
@@ -53,14 +55,20 @@ class AgentShell:
         on_admission: Callable[[], None] = ignore,
     ) -> None:
         self.participant = participant
+        self._outbox = participant.outbox
+        self._effects = effects
         self.address = Address(*listen or ("", 0))
         self.has_joined = asyncio.Event()
-        self._server_address, self._credentials = Address(*server), credentials
+        self._server_address = Address(*server)
+        self._credentials = credentials
         self._on_admission = on_admission
         self._advertise = Address(*advertise or ("", 0))
-        self._join_wait, self._server_wait, self._patience = join_wait, server_wait, SERVER_WAIT
+        self._join_wait = join_wait
+        self._server_wait = server_wait
+        self._patience = SERVER_WAIT
         part = participant.part
-        self._name, self._instance = part.agent, secrets.token_hex(8)
+        self._name = part.agent
+        self._instance = secrets.token_hex(8)
         self._peers = peers(
             part.index, part.agents, credentials, self._from_peer, self._answer_halt, self._end
         )
@@ -119,7 +127,8 @@ class AgentShell:
         self._end(None)
 
     def _give_up(self, status: Status, why: str, reason: Reason | None = None) -> None:
-        self.participant.conclude(Finish(status, f"Agent {self._name} {why}.", reason))
+        self.participant.give_up(Finish(status, f"Agent {self._name} {why}.", reason))
+        self._effects.carry_out(self._outbox)
 
     def _end(self, error: Exception | None) -> None:
         self._error = self._error or error
@@ -146,20 +155,22 @@ class AgentShell:
         self._drain()
 
     def _drain(self) -> None:
-        participant, links = self.participant, self._links
-        if participant.to_peers:
-            for target, share, delay in participant.to_peers:
+        outbox = self._outbox
+        if outbox.to_host:
+            self._effects.carry_out(outbox)
+        if outbox.to_peers:
+            for target, share, delay in outbox.to_peers:
                 if delay:
                     asyncio.get_running_loop().call_later(delay, self._peers.send, target, share)
-                elif target in links:
-                    links[target].send(share)
-            participant.to_peers.clear()
-        if participant.to_server:
-            for report in participant.to_server:
+                elif target in self._links:
+                    self._links[target].send(share)
+            outbox.to_peers.clear()
+        if outbox.to_server:
+            for report in outbox.to_server:
                 self._send(report)
-            participant.to_server.clear()
-        if participant.has_work:
-            asyncio.get_running_loop().call_soon(self._work)  # uvloop writes at the end of its turn
+            outbox.to_server.clear()
+        if outbox.has_work:
+            asyncio.get_running_loop().call_soon(self._work)  # uvloop writes at the end of its turn.
 
     def _work(self) -> None:
         try:
@@ -185,8 +196,8 @@ class AgentShell:
         self._drop_held()
         self.participant.from_server(halt)
         if self._peers.untried:
-            self._held = self.participant.to_server.copy()
-            self.participant.to_server.clear()
+            self._held = self._outbox.to_server.copy()
+            self._outbox.to_server.clear()
             self._hold_timer = asyncio.get_running_loop().call_later(DIAL_SECONDS, self._answer_halt)
         self._drain()
 
@@ -211,7 +222,8 @@ class AgentShell:
 
     async def _attend(self) -> None:
         try:
-            wait, lost = self._join_wait, f"could not reach the server at {self._server_address}"
+            wait = self._join_wait
+            lost = f"could not reach the server at {self._server_address}"
             while await self._reach_server(wait, f"{lost} within {wait:g} s"):
                 wait = self._patience if self._server_wait is None else self._server_wait
                 lost = f"lost the server at {self._server_address}, and it was not back"
@@ -232,7 +244,8 @@ class AgentShell:
 
     async def _reach_server(self, wait: float, failure: str) -> bool:
         """Tries until it has joined, or has given up for good. Each try resolves the name again."""
-        pauses, notice_at = back_off(), monotonic() + 1
+        pauses = back_off()
+        notice_at = monotonic() + 1
         while True:
             left = self._waiting_since + wait - monotonic()
             limit = min(_JOIN_SECONDS, max(1.0, left)) if self.participant.is_asking else _JOIN_SECONDS
@@ -282,7 +295,9 @@ class AgentShell:
         )
 
     def _welcomed(self, channel: Channel, welcome: Welcome) -> None:
-        self._channel, self._send, self._silent_beats = channel, channel.send, 0
+        self._channel = channel
+        self._send = channel.send
+        self._silent_beats = 0
         self._patience = max(SERVER_WAIT, welcome.patience)
         self._server_lost.clear()
         channel.admit(_decode_server, self._from_server)
@@ -299,7 +314,8 @@ class AgentShell:
         )
 
     def _lost(self, error: Exception | None) -> None:
-        self._channel, self._send = None, ignore
+        self._channel = None
+        self._send = ignore
         self._drop_held()
         self._server_lost.set()
         if error is not None and is_our_fault(error):

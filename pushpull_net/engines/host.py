@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pushpull_net.agent.checkpoint import replace_file
 from pushpull_net.agent.fence import Fence
 from pushpull_net.agent.last_point import LastPoint
+from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.process_faults import inflict
 from pushpull_net.agent.shell import JOIN_WAIT, AgentShell
@@ -56,14 +58,13 @@ class HostedAgent:
             self._kept = KeptUpdates(checkpoint, part, self._fence.write) if repeat else None
         self._participant = Participant(
             part if self._kept is None else self._kept.latest,
-            self._take_ending,
             repeats=repeat,
             allow_code=allow_code,
             checkpoint=checkpoint,
-            write=None if self._fence is None else self._fence.write,
         )
         self._shell = AgentShell(
             self._participant,
+            HostEffects(self._take_ending, replace_file if self._fence is None else self._fence.write),
             server,
             credentials,
             listen,

@@ -14,6 +14,7 @@ import numpy as np
 
 from pushpull_net.agent.core import Agent
 from pushpull_net.agent.last_point import LastPoint, with_private
+from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.recorder import Recorder
 from pushpull_net.model.scenario import Scenario
@@ -67,6 +68,7 @@ class Simulation:
         self._left: set[int] = set()
         self._points: dict[int, LastPoint] = {}
         self._living: dict[int, Participant] = {}
+        self._effects: dict[int, HostEffects] = {}
         for index in range(len(self._parts)):
             self._start_agent(index)
 
@@ -193,30 +195,33 @@ class Simulation:
             else:
                 participant.from_server(message)
             self._drain_agent(receiver, participant)
-            while participant.has_work:
+            while participant.outbox.has_work:
                 participant.work()
                 self._drain_agent(receiver, participant)
         return None
 
     def _drain_agent(self, index: int, participant: Participant) -> None:
-        for target, share, delay in participant.to_peers:
+        outbox = participant.outbox
+        if outbox.to_host:
+            self._effects[index].carry_out(outbox)
+        for target, share, delay in outbox.to_peers:
             if delay:
                 self.after(delay, partial(self._post, index, target, share))
             else:
                 self._post(index, target, share)
-        participant.to_peers.clear()
-        for report in participant.to_server:
+        outbox.to_peers.clear()
+        for report in outbox.to_server:
             self._post(index, SERVER, report)
-        participant.to_server.clear()
+        outbox.to_server.clear()
 
     def _start_agent(self, index: int) -> None:
         def keep(_: Finish, point: LastPoint) -> None:
             self._points[index] = point
 
+        self._effects[index] = HostEffects(keep)
         tell = partial(self._on_sample, index)
         self._living[index] = self._participant(
             self._parts[index],
-            keep,
             on_sample=tell if self._wants_samples else None,
             recorder=None
             if self._record is None

@@ -13,6 +13,7 @@ import time
 
 import numpy as np
 
+from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.shell import AgentShell
 from pushpull_net.deploy.agent_folder import read_agent_part
@@ -74,7 +75,11 @@ class LiveRun:
 
         options.setdefault("listen", (self.address.host, 0))
         shell = AgentShell(
-            Participant(part, keep), server or self.address, credentials or self.credentials(name), **options
+            Participant(part),
+            HostEffects(keep),
+            server or self.address,
+            credentials or self.credentials(name),
+            **options,
         )
         shell.ask()
         return shell

@@ -27,10 +27,12 @@ class Block(NamedTuple):
 
     def label(self, entry: int) -> str:
         """`p` for a scalar, `x[3]` in a vector, and `X[1, 0]` in a matrix."""
-        shape = self.shape
-        return self.name + str(list(divmod(int(entry), shape[1]) if shape[1:] else [int(entry)])) * bool(
-            shape
-        )
+        if not self.shape:
+            return self.name
+        if len(self.shape) == 1:
+            return f"{self.name}[{entry}]"
+        row, column = divmod(int(entry), self.shape[1])
+        return f"{self.name}[{row}, {column}]"
 
 
 def total_length(blocks: Sequence[Block]) -> int:

@@ -33,15 +33,16 @@ class PositionNames:
 
     def some(self, positions: NDArray[np.int64], values: Array) -> tuple[Named, Named]:
         """A block that is there in part is given entry by entry, as `x[3]`, so that the size follows the use."""
-        named: tuple[Named, Named] = {}, {}
+        shared: Named = {}
+        multipliers: Named = {}
         blocks = self._starts.searchsorted(positions, "right") - 1
         for at, first, count in zip(*np.unique(blocks, return_index=True, return_counts=True), strict=True):
             block = self._blocks[at]
             run = slice(first, first + count)
-            into = named[int(at >= len(self._shared))]
+            into = shared if at < len(self._shared) else multipliers
             if count == block.length:
                 into.update(by_name([block], values[run]))
             else:
                 labels = map(block.label, positions[run] - self._starts[at])
                 into.update(zip(labels, map(finite_or_none, values[run]), strict=True))
-        return named
+        return shared, multipliers

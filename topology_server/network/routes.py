@@ -19,9 +19,11 @@ from topology_server.protocol.rounds import Plan
 Levels = list[list[Link]]
 Ends = NDArray[np.intp]  # a graph's sources, and its targets
 
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 32, 1024  # rounds to look ahead, where the graphs never repeat
-_LONGEST_TREE = 2**16  # rounds
-_CACHED = 64  # trees and graphs, by their place in the period
+# Where the graphs never repeat, routes look ahead by a window of rounds that is within these limits.
+_SHORTEST_WINDOW = 32
+_LONGEST_WINDOW = 1024
+_LONGEST_TREE = 2**16  # No tree takes more rounds than this.
+_CACHED = 64  # This many trees and graphs are kept, by their place in the period.
 
 
 class Leg(NamedTuple):

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from pushpull_net.agent.last_point import LastPoint
+from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.peers import Peers
 from pushpull_net.agent.process_faults import inflict
@@ -105,7 +106,6 @@ class _Worker:
         tell = partial(self._tell_sample, part.index)
         participant = Participant(
             part,
-            partial(self._tell_entry, part.index),
             method=job.method,
             repeats=True,
             allow_code=job.allow_code,
@@ -117,7 +117,15 @@ class _Worker:
         listen = (job.server[0], 0)
         credentials = Credentials(job.token)
         return AgentShell(
-            participant, job.server, credentials, listen, None, self._inflict, math.inf, math.inf, peers
+            participant,
+            HostEffects(partial(self._tell_entry, part.index)),
+            job.server,
+            credentials,
+            listen,
+            on_fault=self._inflict,
+            join_wait=math.inf,
+            server_wait=math.inf,
+            peers=peers,
         )
 
     def _inflict(self, fault: ProcessFault) -> None:
