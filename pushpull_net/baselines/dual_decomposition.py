@@ -22,9 +22,13 @@ class DualDecomposition(Method, weights="metropolis"):
     def step(self, pulled: np.ndarray, pushed: np.ndarray) -> None:
         α = self.options["step"] / (self.iterations + 1) ** self.options["decay"]
         y = pulled
-        x, _, self.local_multipliers, *_ = self.problem.argmin(y)
+        found = self.problem.argmin(y)
+        x = found.point
         _, h, _ = self.problem.evaluate(x)
         λ = self.problem.clip(y + α * h)
 
-        self.point, self.multipliers, self.estimates = x, λ, λ
+        self.point = x
+        self.multipliers = λ
+        self.local_multipliers = found.local_multipliers
+        self.estimates = λ
         self.add_to_average(α)

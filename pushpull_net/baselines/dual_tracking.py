@@ -20,16 +20,23 @@ class DualTracking(Method):
 
     def reset(self) -> None:
         _, self.h, _ = self.problem.evaluate(self.point)
-        self.estimates, self.shares = self.multipliers + self.options["step"] * self.h, self.h
+        s = self.h
+        self.estimates = self.multipliers + self.options["step"] * s
+        self.shares = s
 
     def step(self, pulled: np.ndarray, pushed: np.ndarray) -> None:
         λ = self.problem.clip(pulled)
-        x, _, self.local_multipliers, *_ = self.problem.argmin(λ)
+        found = self.problem.argmin(λ)
+        x = found.point
         _, h, _ = self.problem.evaluate(x)
         s = pushed + h - self.h
 
-        self.point, self.multipliers, self.h = x, λ, h
-        self.estimates, self.shares = λ + self.options["step"] * s, s
+        self.point = x
+        self.multipliers = λ
+        self.local_multipliers = found.local_multipliers
+        self.h = h
+        self.estimates = λ + self.options["step"] * s
+        self.shares = s
 
     def tracked(self) -> np.ndarray:
         return self.h

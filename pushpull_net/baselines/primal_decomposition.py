@@ -20,23 +20,26 @@ class PrimalDecomposition(Method, weights="unit"):
 
     def reset(self) -> None:
         self.is_equality = ~self.problem.coupled_is_inequality
-        self.y = np.zeros(len(self.is_equality) + self.is_equality.sum())  # for h, and then for −h
+        # The allocations y, like μ, list the rows h and then the equalities' rows −h.
+        self.y = np.zeros(len(self.is_equality) + np.count_nonzero(self.is_equality))
         self.solve()
 
     def step(self, pulled: np.ndarray, pushed: np.ndarray) -> None:
         α = self.options["step"] / (self.iterations + 1) ** self.options["decay"]
-        self.point, self.multipliers, self.local_multipliers, *_ = self.found
-        self.y = self.y + α * (self.estimates - pulled)
+        μ = self.estimates
+        self.y = self.y + α * (μ - pulled)  # With unit weights, μ − pulled is Σ (μ − μ_j).
+
+        self.point = self.found.point
+        self.multipliers = self.found.multipliers
+        self.local_multipliers = self.found.local_multipliers
         self.solve()
 
     def solve(self) -> None:
-        """Finds the μ that the next round sends."""
+        """Finds the x and μ of the next round. The row −h ≤ y + ρ is the lower limit h ≥ −y − ρ."""
         rows = len(self.is_equality)
+        upper = self.y[:rows]
         lower = np.full(rows, -np.inf)
         lower[self.is_equality] = -self.y[rows:]
-        self.found = self.problem.argmin(
-            lower=lower, upper=self.y[:rows], excess_cost=self.options["penalty"]
-        )
-        self.estimates = np.append(
-            self.found.upper_multipliers, self.found.lower_multipliers[self.is_equality]
-        )
+        self.found = self.problem.argmin(lower=lower, upper=upper, excess_cost=self.options["penalty"])
+        μ = np.append(self.found.upper_multipliers, self.found.lower_multipliers[self.is_equality])
+        self.estimates = μ

@@ -18,15 +18,21 @@ class PushSumDual(Method):
     advice = "its answer is each agent's average, which converges slowly; try another step, or --method auto"
 
     def reset(self) -> None:
-        self.shares = np.append(self.multipliers, 1.0)  # (μ, ν)
+        μ = self.multipliers
+        ν = 1.0
+        self.shares = np.append(μ, ν)
 
     def step(self, pulled: np.ndarray, pushed: np.ndarray) -> None:
         α = self.options["step"] / (self.iterations + 1) ** self.options["decay"]
         u, ν = pushed[:-1], pushed[-1]
         λ = self.problem.clip(u / ν)
-        x, _, self.local_multipliers, *_ = self.problem.argmin(λ)
+        found = self.problem.argmin(λ)
+        x = found.point
         _, h, _ = self.problem.evaluate(x)
         μ = u + α * h
 
-        self.point, self.multipliers, self.shares = x, λ, np.append(μ, ν)
+        self.point = x
+        self.multipliers = λ
+        self.local_multipliers = found.local_multipliers
+        self.shares = np.append(μ, ν)
         self.add_to_average(α)

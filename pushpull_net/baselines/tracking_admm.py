@@ -22,19 +22,31 @@ class TrackingADMM(Method, weights="metropolis"):
 
     def reset(self) -> None:
         _, self.h, _ = self.problem.evaluate(self.point)
-        self.estimates, self.kept, self.shares = self.multipliers, self.h / 2, self.h / 2
+        t = self.h
+        self.estimates = self.multipliers
+        self.kept = t / 2
+        self.shares = t / 2
 
     def step(self, pulled: np.ndarray, pushed: np.ndarray) -> None:
         c = self.options["penalty"]
-        δ, price = self.kept + pushed, (self.multipliers + pulled) / 2
-        x, _, self.local_multipliers, *_ = self.problem.argmin(price, penalty=c, target=self.h - δ)
+        δ = self.kept + pushed
+        price = (self.multipliers + pulled) / 2
+        target = self.h - δ
+        found = self.problem.argmin(price, penalty=c, target=target)
+        x = found.point
         _, h, _ = self.problem.evaluate(x)
-        h = h + self.problem.coupled_is_inequality * np.maximum(self.h - δ - price / c - h, 0)  # the slack
+        slack = np.where(self.problem.coupled_is_inequality, np.maximum(target - price / c - h, 0), 0)
+        h = h + slack
         t = δ + h - self.h
         λ = price + c * t
 
-        self.point, self.multipliers, self.h = x, λ, h
-        self.estimates, self.kept, self.shares = λ, t / 2, t / 2
+        self.point = x
+        self.multipliers = λ
+        self.local_multipliers = found.local_multipliers
+        self.h = h
+        self.estimates = λ
+        self.kept = t / 2
+        self.shares = t / 2
 
     def tracked(self) -> np.ndarray:
         return self.h - self.kept
