@@ -1,4 +1,8 @@
-"""Runs any `Method`: rounds of steps, with audits of the point between them."""
+"""Runs any `Method`: rounds of steps, with audits of the point between them.
+
+A run may go back to a *cold start*, which is a new `Method` at the problem's own start. It does so if a warm start
+overflows or gets stuck, or if corrupted messages have led astray a method that `_recovers`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,48 +10,54 @@ from typing import Any
 
 import numpy as np
 
-from pushpull_net.methods.audit.diagnosis import has_stalled, prove_infeasible
+from pushpull_net.methods.audit.diagnosis import Diagnosis
 from pushpull_net.methods.audit.optimality import Audit, Findings
-from pushpull_net.methods.audit.tolerances import ALLOWANCE
-from pushpull_net.methods.audit.unbounded import prove_unbounded
-from pushpull_net.methods.base.allreduce import HUGE, all_reduce, largest
+from pushpull_net.methods.audit.schedule import AuditSchedule, Prompt
+from pushpull_net.methods.base.allreduce import HUGE, all_reduce, any_agent, largest
 from pushpull_net.methods.base.local_problem import LocalProblem
 from pushpull_net.methods.base.method import Method
 from pushpull_net.methods.base.program import Ending, Iterate, MixingRate, Program, Publish, Residuals, Stop
 from pushpull_net.model.oracle.problem import Problem, UserCodeError
 from topology_server.common.blocks import Array
 
-_FIRST_REVIEW = 256  # steps; from then on, progress is reviewed each time that they double
-_UNMIXED = 8  # for this many steps after a reset, a tracker says too much of its own agent to be reported
-_LOST = 1.0  # a point with a relative residual above this has no digit worth keeping
-_FIRST_TRIGGER = 3 * ALLOWANCE  # times the tolerance; an early audit calibrates the rough residuals
-_TRIGGER_MARGIN, _TRIGGER_FALL = 1.2, 30  # the next aims a little past a pass, but at most this much lower
-_LEAST_PAUSE = 32  # steps between audits; the pause is also a part of the run so far, which bounds their cost
-_PAUSE, _PAUSE_AFTER_RESET = 32, 4  # those parts' inverses
+# The number of steps after a reset for which a tracker says too much of its own agent to be reported.
+_UNMIXED_STEPS = 8
+# The relative residual above which a point has no digit worth keeping.
+_ASTRAY = 1.0
 
 
 class RoundSolver:
     """The `Solver` of a `Method`, and the `Stepper` that takes it through each round."""
 
-    common = None  # `point` and `multipliers` have every position already
+    common = None  # `point` and `multipliers` have every position already.
 
     def __init__(
         self, method_class: type[Method], problem: Problem, options: Mapping[str, Any], tol: float
     ) -> None:
         method_class._check_agent(problem)
         self.method = method_class(LocalProblem(problem), options)
-        self._problem, self._options, self._tol = problem, options, tol
+        self._problem = problem
+        self._options = options
+        self._tol = tol
         self._audit = Audit(problem, tol)
-        self._sent = self._pulled = np.zeros(0)
+
+        self._is_warm = False  # The run began at an earlier solve's answer.
+        self._may_recover = False  # A cold run may still start afresh once.
+        self._has_failed = False  # A step has overflowed, and this agent waits for a cold start.
+
+        # What `residuals` compares.
+        self._sent = np.zeros(0)
+        self._pulled = np.zeros(0)
+        self._last_point = np.zeros(problem.size)
+        self._last_multipliers = np.zeros(problem.functions.rows - 1)
         self._reset_at = 0
-        self._last_read = np.zeros(problem.size + problem.functions.rows - 1)
-        self._is_warm = self._has_failed = self._may_recover = False
 
     def warm_start(self, state: Mapping[str, Array]) -> None:
         """Takes the last solve's point and multipliers, if they fit. Steps are counted from 0 again."""
-        method, names = self.method, ("point", "multipliers", "local_multipliers")
-        if not all(name in state and _fits(state[name], len(getattr(method, name))) for name in names):
-            return
+        method = self.method
+        for name in ("point", "multipliers", "local_multipliers"):
+            if name not in state or not _fits(state[name], len(getattr(method, name))):
+                return
         point = self._problem.feasible_set.project(state["point"])
         try:
             self._is_warm = self._is_defined(point)
@@ -55,33 +65,45 @@ class RoundSolver:
             return
         if self._is_warm:
             method.point = point
-            method.multipliers, method.local_multipliers = (state[name].copy() for name in names[1:])
+            method.multipliers = state["multipliers"].copy()
+            method.local_multipliers = state["local_multipliers"].copy()
 
     def run(self, rewound: bool) -> Program[Ending | None]:
         """A warm start can only end `optimal`. Every other ending is found from a cold one."""
-        some_warm, some_cold = yield from largest(self._is_warm, not self._is_warm)
-        if some_warm and some_cold:
+        some_are_warm, some_are_cold = yield from largest(self._is_warm, not self._is_warm)
+        if some_are_warm and some_are_cold:
             yield from self._share_warm_start()
         self._may_recover = self.method._recovers
-        while (ending := (yield from self._iterate())) is None:
-            self.method = type(self.method)(LocalProblem(self._problem), self._options)
-            self._is_warm = self._has_failed = False
-        return ending
+        while True:
+            yield from self._begin()
+            ending = yield from self._iterate()
+            if ending is not None:
+                return ending
+            self._start_cold()
 
     def _share_warm_start(self) -> Program[None]:
-        """All agents take the mean shared variables and multipliers of those that have some."""
-        method, shared, has = self.method, self._problem.shared_size, float(self._is_warm)
-        point, multipliers, count, _ = yield from all_reduce(
-            has * method.point[:shared], has * method.multipliers, has
+        """All agents take the mean shared variables and multipliers of those that have a warm start."""
+        method = self.method
+        shared = self._problem.shared_size
+        weight = 1.0 if self._is_warm else 0.0
+        sums = yield from all_reduce(
+            point=weight * method.point[:shared], multipliers=weight * method.multipliers, weight=weight
         )
-        method.point = np.concatenate((point / count, method.point[shared:]))
-        method.multipliers, self._is_warm = multipliers / count, True
+        method.point = np.concatenate((sums.point / sums.weight, method.point[shared:]))
+        method.multipliers = sums.multipliers / sums.weight
+        self._is_warm = True
+
+    def _start_cold(self) -> None:
+        self.method = type(self.method)(LocalProblem(self._problem), self._options)
+        self._is_warm = False
+        self._has_failed = False
 
     def _begin(self) -> Program[None]:
         method = self.method
         (iterations,) = yield from largest(method.iterations)
-        self._reset_at = method.iterations = int(iterations)
-        self._audit = Audit(self._problem, self._tol)  # all agents' must be alike, even after a restart
+        method.iterations = int(iterations)
+        self._reset_at = method.iterations
+        self._audit = Audit(self._problem, self._tol)  # All agents' must be alike, even after a restart.
         yield from method._begin()
         self._check_arrays()
         if self._is_warm:
@@ -95,102 +117,89 @@ class RoundSolver:
             )
 
     def _iterate(self) -> Program[Ending | None]:
-        """Steps and audits up to an ending, or None where a cold start is the better way on."""
-        yield from self._begin()
+        """Steps and audits up to an ending, or returns None where a cold start is the better way on."""
         method = self.method
-        trigger = _FIRST_TRIGGER * self._tol  # rough residuals below this prompt an audit
-        review_at = method.iterations + _FIRST_REVIEW if self._tol or self._is_warm else math.inf
-        pause_until = 0
-        reviewed = math.inf  # the rough residual at the last review
-        history: list[Findings] = []
-        was_corrupted = False
+        schedule = AuditSchedule(self._tol, method.iterations, self._is_warm)
+        diagnosis = Diagnosis(self._problem)
+        has_ever_drifted = False
         while True:
-            is_paused = method.iterations < pause_until
-            stop_at = min(review_at, method._tune_at, pause_until if is_paused else math.inf)
-            steps = int(stop_at - method.iterations) if stop_at < math.inf else None
-            rough = yield Iterate(method, self, 0.0 if is_paused else trigger, steps, method._mixing_weights)
-            is_due, is_stuck = rough < trigger and method.iterations >= pause_until, False
-            if method.iterations >= review_at:
-                is_stuck = self._tol > 0 and not rough < reviewed / 2
-                is_due |= self._tol > 0 and method._tune_at < math.inf  # it spends rounds on sums anyway
-                reviewed, review_at = rough, 2 * method.iterations
-            if (self._is_warm or self._may_recover) and (yield from largest(self._has_failed))[0]:
-                self._may_recover &= (
-                    self._is_warm
-                )  # an overflow, as after corrupted messages, is forgiven once
+            rough = yield self._next_steps(schedule)
+            if (yield from self._must_start_cold_after_overflow()):
                 return None
-            if is_due or is_stuck:
+
+            # A method that tunes itself spends rounds on sums anyway, so an audit at each review adds little.
+            prompt = schedule.prompt(method.iterations, rough, audits_every_review=method._tune_at < math.inf)
+            if prompt is not Prompt.GO_ON:
                 findings = yield from self._audit.examine(method)
-                if findings.excess <= 1:
+                if findings.is_optimal:
                     return (yield from self._adopt(findings))
-                if is_stuck and self._is_warm:
-                    return None
-                was_corrupted |= findings.has_drifted
-                if is_stuck and was_corrupted and (yield from self._should_recover(history, findings)):
-                    return None
-                if is_stuck and (ending := (yield from self._diagnose(history, findings))):
-                    return ending
+                if findings.has_drifted:
+                    has_ever_drifted = True
+
+                if prompt is Prompt.AUDIT_AND_DIAGNOSE:
+                    if self._is_warm:
+                        return None
+                    if has_ever_drifted and (yield from self._should_recover(diagnosis, findings)):
+                        return None
+                    ending = yield from diagnosis.ending(findings, method.advice)
+                    if ending is not None:
+                        yield Publish(float(findings.at.cost), findings.residuals)
+                        return ending
+
                 if findings.has_drifted:
                     method.reset()
                     self._reset_at = method.iterations
-                elif rough < trigger:
-                    trigger = rough / min(_TRIGGER_MARGIN * findings.excess, _TRIGGER_FALL)
-                pause = method.iterations // (_PAUSE_AFTER_RESET if findings.has_drifted else _PAUSE)
-                pause_until = method.iterations + max(_LEAST_PAUSE, pause)
+                schedule.after_failed_audit(method.iterations, rough, findings)
+
             if method.iterations >= method._tune_at:
                 yield from method._tune()
 
+    def _next_steps(self, schedule: AuditSchedule) -> Iterate:
+        """The steps up to whatever comes first: the trigger, a review, the end of a pause, or the method's tuning."""
+        method = self.method
+        stop_at = min(schedule.next_stop(method.iterations), method._tune_at)
+        at_most = int(stop_at - method.iterations) if stop_at < math.inf else None
+        return Iterate(method, self, schedule.trigger(method.iterations), at_most, method._mixing_weights)
+
+    def _must_start_cold_after_overflow(self) -> Program[bool]:
+        """Whether a guarded step has failed at any agent. A cold run, as after corrupted messages, is forgiven once."""
+        if not (self._is_warm or self._may_recover):
+            return False
+        if not (yield from any_agent(self._has_failed)):
+            return False
+        if not self._is_warm:
+            self._may_recover = False
+        return True
+
     def _adopt(self, findings: Findings) -> Program[Ending]:
-        method, problem, at = self.method, self._problem, findings.at
-        method.point, method.multipliers = at.point, at.weights[problem.coupled_rows]
-        method.local_multipliers = at.weights[problem.local_rows]
-        yield Publish(float(at.rows[0]), findings.residuals)
-        yield from largest(0)  # every agent holds the point before any of them ends the run
+        """Makes the point that passed the audit this agent's answer."""
+        at = findings.at
+        self.method.point = at.point
+        self.method.multipliers = at.weights[self._problem.coupled_rows]
+        self.method.local_multipliers = at.weights[self._problem.local_rows]
+        yield Publish(float(at.cost), findings.residuals)
+        yield from largest(0)  # A barrier: every agent holds the point before any of them ends the run.
         return Ending(
             "optimal", "The duality gap and every constraint were checked, and are within the tolerance."
         )
 
-    def _should_recover(self, history: list[Findings], findings: Findings) -> Program[bool]:
+    def _should_recover(self, diagnosis: Diagnosis, findings: Findings) -> Program[bool]:
         """Corrupted messages can spoil the steps that a method has tuned, for long after they have stopped."""
-        if not self.method._recovers or not (
-            max(findings.residuals) > _LOST or has_stalled([*history, findings])
-        ):
+        is_spoilt = max(findings.residuals) > _ASTRAY or diagnosis.is_stall(findings)
+        if not (self.method._recovers and is_spoilt):
             return False
-        _, is_passing = yield MixingRate()
-        if is_passing or findings.has_drifted:
-            return bool(is_passing)
-        may_recover, self._may_recover = (
-            self._may_recover,
-            False,
-        )  # once, since the fault may be a lasting one
-        return may_recover
-
-    def _diagnose(self, history: list[Findings], findings: Findings) -> Program[Ending | None]:
-        ending = None
-        if history:
-            ending = yield from prove_infeasible(self._problem, history[-1], findings)
-            ending = ending or (yield from prove_unbounded(self._problem, history[-1].at, findings.at))
-        contraction, is_passing = yield MixingRate()
-        if contraction >= 1 or is_passing:  # the network is to blame
-            history.clear()
-        history.append(findings)
-        if ending is None and has_stalled(history):
-            cause = (
-                "its trackers keep drifting, as they do if messages are corrupted, or lost and not repaired"
-            )
-            ending = Ending(
-                "round_limit",
-                f"The method stalled: its largest residual stays near {max(findings.residuals):.1e}; "
-                f"{cause if findings.has_drifted else self.method.advice}.",
-                "stalled",
-            )
-        if ending is not None:
-            yield Publish(float(findings.at.rows[0]), findings.residuals)
-        return ending
+        _, is_fault_passing = yield MixingRate()
+        if is_fault_passing:
+            return True
+        if findings.has_drifted or not self._may_recover:
+            return False
+        self._may_recover = False  # It recovers once only, since the fault may be a lasting one.
+        return True
 
     def step(self, pulled: Array, pushed: Array) -> None:
         method = self.method
-        self._sent, self._pulled = method.estimates, pulled
+        self._sent = method.estimates
+        self._pulled = pulled
         if method._keeps_arguments:
             pulled, pushed = np.array(pulled, float), np.array(pushed, float)
         if not (self._is_warm or self._may_recover):
@@ -204,47 +213,61 @@ class RoundSolver:
         method = self.method
         try:
             method.step(pulled, pushed)
-            arrays = (
-                method.estimates,
-                method.shares,
-                method.point,
-                method.multipliers,
-                method.local_multipliers,
+            numbers = np.concatenate(
+                (method.estimates, method.shares, method.point, method.multipliers, method.local_multipliers)
             )
-            self._has_failed = not np.abs(np.concatenate(arrays)).max(initial=0) < HUGE
-        except (Stop, UserCodeError) as error:
-            if isinstance(error, UserCodeError) and not self._is_warm:
+            self._has_failed = not np.abs(numbers).max(initial=0) < HUGE
+        except Stop:
+            self._has_failed = True
+        except UserCodeError:
+            if not self._is_warm:
                 raise
             self._has_failed = True
         if self._has_failed:
-            method.estimates, method.shares = np.zeros(len(pulled)), np.zeros(len(pushed))
-            method.point, method.multipliers = self._problem.start, np.zeros(len(method.multipliers))
+            method.estimates = np.zeros(len(pulled))
+            method.shares = np.zeros(len(pushed))
+            method.point = self._problem.start
+            method.multipliers = np.zeros(len(method.multipliers))
 
     def residuals(self) -> Residuals:
         if self._has_failed:
             return Residuals(math.inf, math.inf, math.inf)
-        method, size = self.method, self._problem.size
+        method = self.method
         self._check_arrays()
         self._audit.notice(method.point)
+        consensus = _relative_change(self._sent, self._pulled)
         rough = method.residuals()
         if rough is None:
-            now = np.concatenate((method.point, method.multipliers, method.local_multipliers))
-            rough = _change(self._last_read[size:], now[size:]), _change(self._last_read[:size], now[:size])
-            self._last_read = now
-        if method.iterations < self._reset_at + _UNMIXED:
-            rough = math.inf, math.inf
-        return Residuals(_change(self._sent, self._pulled), *rough)
+            rough = self._movement()
+        if method.iterations < self._reset_at + _UNMIXED_STEPS:
+            return Residuals(consensus, math.inf, math.inf)
+        return Residuals(consensus, *rough)
+
+    def _movement(self) -> tuple[float, float]:
+        """How far the multipliers and the point have moved since the last call, for feasibility and stationarity."""
+        point = np.array(self.method.point, float)
+        multipliers = np.concatenate((self.method.multipliers, self.method.local_multipliers), dtype=float)
+        feasibility = _relative_change(self._last_multipliers, multipliers)
+        stationarity = _relative_change(self._last_point, point)
+        self._last_point = point
+        self._last_multipliers = multipliers
+        return feasibility, stationarity
 
     def _is_defined(self, point: Array) -> bool:
+        """Whether every function and its gradient are finite there."""
         functions = self._problem.functions
-        return bool(
-            np.isfinite(np.hstack(functions.value_and_gradient(point, np.ones(functions.rows)))).all()
-        )
+        values, gradient = functions.value_and_gradient(point, np.ones(functions.rows))
+        return bool(np.isfinite(values).all() and np.isfinite(gradient).all())
 
     def _check_arrays(self) -> None:
-        method, problem = self.method, self._problem
-        lengths = {"point": problem.size, "multipliers": len(problem.coupled_rhs)}
-        for name, length in {**lengths, "local_multipliers": len(problem.local_rhs)}.items():
+        """Raises TypeError for a method's mistake in its answer's shapes, and Stop if the answer has overflowed."""
+        method = self.method
+        lengths = {
+            "point": self._problem.size,
+            "multipliers": len(self._problem.coupled_rhs),
+            "local_multipliers": len(self._problem.local_rhs),
+        }
+        for name, length in lengths.items():
             values = getattr(method, name)
             if not isinstance(values, np.ndarray) or values.shape != (length,):
                 raise TypeError(f"{type(method).__name__}.{name} must be an array of shape ({length},)")
@@ -278,8 +301,9 @@ class RoundSolver:
 
 
 def _fits(values: Array, length: int) -> bool:
+    """Whether it has this length, and no entry that has overflowed."""
     return values.shape == (length,) and bool(np.abs(values).max(initial=0) < HUGE)
 
 
-def _change(before: Array, after: Array) -> float:
+def _relative_change(before: Array, after: Array) -> float:
     return float((np.abs(after - before) / (1 + np.abs(after))).max(initial=0))

@@ -1,11 +1,17 @@
-"""Conjugate gradients across all agents, on q(d) = g·d + d'Hd / 2 + Σ ρ (r + J d)² / 2."""
+"""Preconditioned conjugate gradients across all agents, which minimise this quadratic in the move d:
+
+    q(d) = g·d + d'Hd / 2 + Σ ρ (r + J d)² / 2
+
+H and J are this agent's own. The shared entries of g and the coupled rows of r are sums already. The gradient is
+formed afresh from r + J d, as in CGLS, which keeps the digits that the normal equations would lose.
+"""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from pushpull_net.methods.base.allreduce import HUGE, all_reduce
+from pushpull_net.methods.audit.linearisation import shared_and_private
+from pushpull_net.methods.base.allreduce import HUGE, Max, all_reduce
 from pushpull_net.methods.base.program import Program
 from pushpull_net.model.oracle.hessian import Hessian
 from pushpull_net.model.oracle.linear import Matrix
@@ -14,49 +20,77 @@ from topology_server.common.blocks import Array
 
 
 class ConjugateGradients:
-    """A step is `measure` and then `advance`, with one sum over the network in each.
-
-    H and J are this agent's own. The shared entries of g and the coupled rows of r are sums already. The gradient
-    is formed afresh from r + J d, as in CGLS, which keeps the digits that the normal equations would lose.
-    """
+    """A step is `find_private_gradient`, `find_shared_gradient` and `advance`. The last two are an all-reduce each."""
 
     def __init__(self, problem: Problem, g: Array, H: Hessian, ρ: Array, r: Array, J: Matrix, scale: Array):
-        """`scale` is the preconditioner: the unit in which each variable moves."""
-        self.problem, self._g, self._H, self._ρ, self._J = problem, g, H, ρ, J
-        self.shared, self.private = slice(problem.shared_size), slice(problem.shared_size, problem.size)
-        self.scale, self.rows = scale, r.copy()  # r + J d
-        self.move, self._direction, self._downhill = np.zeros((3, problem.size))
-        self.gradient = g.copy()
-        self.norm = self.last_norm = math.inf  # of the scaled gradient, squared; infinite at a restart
+        """`scale` is the diagonal preconditioner: the unit in which each variable moves."""
+        self.problem = problem
+        self.shared, self.private = shared_and_private(problem)
+        self._g = g
+        self._H = H
+        self._ρ = ρ
+        self._J = J
+        self.scale = scale
+
+        self.move = np.zeros(problem.size)  # The move d.
+        self.rows = r.copy()  # The rows r + J d.
+        self.gradient = g.copy()  # The gradient of q at d.
+        self.squared_norm = math.inf  # The squared norm of the preconditioned gradient, over all agents.
+        self._last_squared_norm = math.inf
+        self._own_terms = np.zeros(problem.size)  # This agent's terms of the gradient, less g.
+        self._downhill = np.zeros(problem.size)  # The preconditioned gradient, negated.
+        self._direction = np.zeros(problem.size)
+
+    @property
+    def is_restarting(self) -> bool:
+        """Whether the next direction is that of steepest descent."""
+        return self._last_squared_norm == math.inf
+
+    def restart(self) -> None:
+        self._last_squared_norm = math.inf
 
     def precondition(self, part: slice) -> Array:
+        """The direction of steepest descent in this part of the variables, in their units."""
         return -self.scale[part] * self.gradient[part]
 
-    def measure(self, figure: Callable[[], float], peak: float = 0.0) -> Program[tuple[float, float]]:
-        """Finds the gradient. The caller's `figure`, which may read its private entries, is summed on the way."""
-        shared, private, downhill = self.shared, self.private, self._downhill
-        own = self._H.times(self.move) + (self._ρ * self.rows) @ self._J
-        self.gradient = self._g + own
-        downhill[private] = self.precondition(private)
-        total, (norm, summed), (peak,) = yield from all_reduce(
-            own[shared], [float(downhill[private] @ downhill[private]), figure()], peaks=[peak]
+    def find_private_gradient(self) -> None:
+        """∇q = g + H d + J'ρ (r + J d). After this, only its private entries are whole."""
+        self._own_terms = self._H.times(self.move) + (self._ρ * self.rows) @ self._J
+        self.gradient = self._g + self._own_terms
+        self._downhill[self.private] = self.precondition(self.private)
+
+    def find_shared_gradient(self, also_sum: float, also_max: float = 0.0) -> Program[tuple[float, float]]:
+        """Completes ∇q and its norm. Two numbers of the caller's travel along: it returns their sum and maximum."""
+        shared, private = self.shared, self.private
+        totals = yield from all_reduce(
+            gradient=self._own_terms[shared],
+            private_squared_norm=self._downhill[private] @ self._downhill[private],
+            also_sum=also_sum,
+            also_max=Max(also_max),
         )
-        self.gradient[shared] = self._g[shared] + total
-        downhill[shared] = self.precondition(shared)
-        self.norm = norm + downhill[shared] @ downhill[shared]
-        return summed, peak
+        self.gradient[shared] = self._g[shared] + totals.gradient
+        self._downhill[shared] = self.precondition(shared)
+        self.squared_norm = totals.private_squared_norm + self._downhill[shared] @ self._downhill[shared]
+        return totals.also_sum, totals.also_max
 
     def advance(self) -> Program[float]:
-        """Steps to the least of q along the next direction. Returns its fall, or infinity if nothing curves there."""
-        coupled, local, ρ = self.problem.coupled_rows, self.problem.local_rows, self._ρ
-        self._direction = self._downhill + self.norm / self.last_norm * self._direction
-        p, self.last_norm = self.scale * self._direction, self.norm
+        """Steps to the least of q along the next direction p. Returns q's fall, or infinity if nothing curves there."""
+        coupled, local = self.problem.coupled_rows, self.problem.local_rows
+        β = self.squared_norm / self._last_squared_norm
+        self._last_squared_norm = self.squared_norm
+        self._direction = self._downhill + β * self._direction
+        p = self.scale * self._direction
+
+        # The curvature is p'(H + J'ρJ) p. A coupled row is summed over the agents before it is squared.
         Jp = self._J @ p
-        own = p @ self._H.times(p) + ρ[local] @ Jp[local] ** 2
-        Jp[coupled], curvature, _ = yield from all_reduce(Jp[coupled], own)
-        curvature += ρ[coupled] @ Jp[coupled] ** 2
+        own_curvature = p @ self._H.times(p) + self._ρ[local] @ Jp[local] ** 2
+        sums = yield from all_reduce(Jp=Jp[coupled], curvature=own_curvature)
+        Jp[coupled] = sums.Jp
+        curvature = sums.curvature + self._ρ[coupled] @ Jp[coupled] ** 2
         if not 0 < curvature < HUGE:
             return math.inf
-        length = self.norm / curvature
-        self.move, self.rows = self.move + length * p, self.rows + length * Jp
-        return float(length * self.norm / 2)
+
+        α = self.squared_norm / curvature
+        self.move = self.move + α * p
+        self.rows = self.rows + α * Jp
+        return float(α * self.squared_norm / 2)

@@ -1,56 +1,64 @@
-"""Why a run makes no progress: it is infeasible, or it has stalled."""
+"""Why a run makes no progress: its problem is infeasible or unbounded, or its method has stalled."""
 
 from collections.abc import Sequence
-from itertools import compress
-
-import numpy as np
 
 from pushpull_net.methods.audit import tolerances as tol
-from pushpull_net.methods.audit.dual_bound import Lagrangian
+from pushpull_net.methods.audit.infeasible import prove_infeasible
 from pushpull_net.methods.audit.optimality import Findings
-from pushpull_net.methods.base.allreduce import all_reduce, alone
-from pushpull_net.methods.base.program import Ending, Program, Stop
-from pushpull_net.methods.certificates import endings
+from pushpull_net.methods.audit.unbounded import prove_unbounded
+from pushpull_net.methods.base.program import Ending, MixingRate, Program
 from pushpull_net.model.oracle.problem import Problem
-from topology_server.common.blocks import Array
+
+_DRIFTING = "its trackers keep drifting, as they do if messages are corrupted, or lost and not repaired"
 
 
-def prove_infeasible(problem: Problem, before: Findings, now: Findings) -> Program[Ending | None]:
-    """Where no point is feasible, the multipliers grow along a Farkas certificate."""
-    growth, local = now.at.weights - before.at.weights, problem.local_rows
-    own = np.where(np.arange(len(growth)) >= local.start, growth, 0)
-    if (parts := alone(_farkas(Lagrangian(problem, is_alone=True), now, own))) is not None:
-        labels = compress(problem.local_labels, parts[local] > tol.NAMED)
-        raise Stop(*endings.infeasible_alone(problem.agent, labels))
-    if (parts := (yield from _farkas(Lagrangian(problem), now, growth))) is None:
-        return None
-    by_agent = np.eye(1, len(problem.agents), problem.index)[0] * parts[local].sum()
-    by_row, by_agent, _ = yield from all_reduce(parts[problem.coupled_rows], by_agent)
-    least = tol.NAMED * max(by_row.max(initial=0), by_agent.max())
-    rows = map(endings.coupled_row, compress(problem.coupled_labels, by_row > least))
-    owners = map(endings.own_constraints, compress(problem.agents, by_agent > least))
-    return endings.infeasible_together([*rows, *owners])
+class Diagnosis:
+    """Compares the audits of the reviews that found a run stuck."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._history: list[Findings] = []
+
+    def ending(self, findings: Findings, advice: str) -> Program[Ending | None]:
+        """Adds one such audit. Returns the ending that it shows, or None if the run should go on.
+
+        `advice` is what the message of a stall tells the user to try.
+        """
+        ending = yield from self._proof(findings)
+        mixing_rate, is_fault_passing = yield MixingRate()
+        if mixing_rate >= 1 or is_fault_passing:  # The network is to blame, and not the method.
+            self._history.clear()
+        if ending is None and self.is_stall(findings):
+            cause = _DRIFTING if findings.has_drifted else advice
+            message = (
+                f"The method stalled: its largest residual stays near {max(findings.residuals):.1e}; {cause}."
+            )
+            ending = Ending("round_limit", message, "stalled")
+        self._history.append(findings)
+        return ending
+
+    def _proof(self, findings: Findings) -> Program[Ending | None]:
+        if not self._history:
+            return None
+        before = self._history[-1]
+        ending = yield from prove_infeasible(self._problem, before, findings)
+        if ending is None:
+            ending = yield from prove_unbounded(self._problem, before.at, findings.at)
+        return ending
+
+    def is_stall(self, findings: Findings) -> bool:
+        """Whether the last PATIENCE audits, with this one last, show no progress in the residuals or the excess."""
+        if len(self._history) < tol.PATIENCE:
+            return False
+        audits = [*self._history[-tol.PATIENCE :], findings]
+        residuals = [max(audit.residuals) for audit in audits]
+        excesses = [audit.excess for audit in audits]
+        # The further there is to go, the more of a fall it takes to count as progress.
+        excess_progress = min(tol.PROGRESS, max(excesses[0], 1) ** -tol.EXCESS_PROGRESS)
+        return _is_level(residuals, tol.PROGRESS) and _is_level(excesses, excess_progress)
 
 
-def _farkas(lagrangian: Lagrangian, now: Findings, weights: Array) -> Program[Array | None]:
-    """Roughly each row's part in the certificate, if these weights make the rows' sum positive everywhere."""
-    at = yield from lagrangian.linearise(now.at.point, weights)
-    wanted = max(tol.FARKAS_MARGIN * at.size, tol.FARKAS_PART * at.value)
-    lagrangian.budget = tol.CERTIFICATE_CG_STEPS
-    if not (yield from lagrangian.lower_bound(at, now.scales, wanted)) >= wanted > 0:
-        return None
-    return np.abs(at.weights) * (np.abs(at.rows) + abs(at.jacobian) @ np.abs(at.point)) / at.size
-
-
-def has_stalled(history: Sequence[Findings]) -> bool:
-    """Whether none of the last few audits beat the one before them, with no sign of a recovery either."""
-    if len(history) <= tol.PATIENCE:
-        return False
-    errors = [max(findings.residuals) for findings in history[-tol.PATIENCE - 1 :]]
-    excesses = [findings.excess for findings in history[-tol.PATIENCE - 1 :]]
-    # The further there is to go, the more of a fall it takes to count as progress.
-    progress = min(tol.PROGRESS, max(excesses[0], 1) ** -0.1)
-    return all(
-        min(series[1:]) >= part * series[0] and series[-1] >= series[-2] / 2
-        for series, part in ((errors, tol.PROGRESS), (excesses, progress))
-    )
+def _is_level(series: Sequence[float], progress: float) -> bool:
+    """Whether no later value is below `progress` times the first, and the last shows no recovery either."""
+    first, *later = series
+    return min(later) >= progress * first and series[-1] >= tol.RECOVERY * series[-2]

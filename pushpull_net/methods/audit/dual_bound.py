@@ -1,210 +1,171 @@
 """Lower bounds on the whole problem, by weak duality, with no square matrix.
 
-For any weights (1, λ, ν) whose inequality entries are not negative, the optimum is at least the least value of the
-Lagrangian L over the sets. By convexity L(v + d) ≥ L(v) + ∇L·d + Σ m d² / 2, where m is whatever separable
-strong-convexity modulus it is known to have. The least value of the right side needs no trust in how v was found.
+For any weights (1, λ, ν) whose inequality entries are not negative, and any point v in the sets,
+
+    optimum ≥ the least value of L over the sets ≥ L(v) − gap
+
 With a first weight of 0, a positive bound is a Farkas certificate.
 
-Where m = 0 and a variable has no bound, the right side has no least value. Newton steps then look for a dual-feasible
-point nearby, at which that entry of ∇L is 0. It is never reported as an answer.
+Where a variable has no bound and L has no modulus of strong convexity in it, the gap is infinite. Newton steps then
+look for a dual-feasible point nearby, at which that entry of ∇L is 0. It is never reported as an answer.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pushpull_net.methods.audit import tolerances as tol
 from pushpull_net.methods.audit.conjugate_gradients import ConjugateGradients
-from pushpull_net.methods.base.allreduce import HUGE, all_reduce
+from pushpull_net.methods.audit.linearisation import Linearisation, linearise, rounded_gap, shared_and_private
+from pushpull_net.methods.base.allreduce import HUGE, all_sum
 from pushpull_net.methods.base.program import Program
-from pushpull_net.model.oracle.hessian import Hessian
-from pushpull_net.model.oracle.linear import Mask, Matrix
+from pushpull_net.model.oracle.linear import Mask
 from pushpull_net.model.oracle.problem import Problem
 from pushpull_net.model.oracle.sets import FeasibleSet
 from topology_server.common.blocks import Array
 
 
-class Linearisation(NamedTuple):
-    """The Lagrangian about a common point, as one agent sees it. Shared entries are sums over all agents."""
-
-    point: Array
-    weights: Array
-    rows: Array  # the cost and the coupled rows are sums, and the local rows are this agent's
-    jacobian: Matrix  # this agent's own
-    hessian: Hessian  # this agent's own
-    value: float
-    size: float  # of the terms that cancel in `value`
-    gap: float  # the Frank-Wolfe gap: how far below `value` the Lagrangian can lie, over the sets
-    gradient: Array
-    gradient_size: Array  # of the terms that cancel in each entry of `gradient`
-    diagonal: Array  # of the Hessian
-    modulus: Array  # of strong convexity, by variable
-    term_error: Array  # a bound on the error in `gradient` from rounding its terms
-    point_error: Array  # and from rounding the point, where the curvature is steep
-
-
 class _NewtonStep(NamedTuple):
     point: Array
     weights: Array
-    decrement: float  # the fall of the Lagrangian's quadratic model
-    is_cut_short: bool = False  # by a direction of descent with no curvature
+    decrement: float  # The Newton decrement, which is the fall of the Lagrangian's quadratic model.
+    is_cut_short: bool = False  # The step met a direction of descent with no curvature.
 
 
-class Lagrangian:
+class DualBoundSearch:
     """One agent's side of the search for a bound. All agents make the same calls, and get the same numbers."""
 
-    def __init__(self, problem: Problem, is_alone: bool = False) -> None:
-        """An agent that is alone asks about its own rows only, and gives the coupled ones no weight."""
-        self.problem, self._is_alone = problem, is_alone
-        self.budget = 0  # conjugate-gradient steps still allowed
-        self._shared, self._private = slice(0, problem.shared_size), slice(problem.shared_size, problem.size)
+    def __init__(self, problem: Problem, scales: Array, budget: int, is_alone: bool = False) -> None:
+        """The variables' `scales` affect the rounds that the search takes, but not the truth of its bound.
 
-    def linearise(
-        self, point: Array, weights: Array, origin: Linearisation | None = None
-    ) -> Program[Linearisation]:
-        """A point that stands in for an `origin` has its rounding errors too, as its own may fade with the gradient."""
-        functions, shared = self.problem.functions, self._shared
-        weights = np.where(self.problem.is_inequality, np.maximum(weights, 0), weights)
-        rows, gradient = functions.value_and_gradient(point, weights)
-        jacobian, hessian = functions.jacobian(point), functions.hessian(point, weights)
-        sizes = np.abs(weights) @ abs(jacobian)
-        # At the edge of a domain the curvature has no limit, and would pass any gradient as rounding.
-        tame = functions.hessian(point, weights, with_domains=False)
-        least = tol.LEAST_CURVATURE * np.maximum(tame.diagonal(), 0)
-        diagonal, modulus = (
-            np.maximum(hessian.diagonal(), 0),
-            np.maximum(self._modulus(point, weights), least),
-        )
-        term_error = tol.CANCELLATION * sizes + tol.EPSILON * functions.gradient_terms(point, weights)
-        point_error = tol.EPSILON * tame.abs_row_sums(np.abs(point))
-        entries = np.array([gradient, sizes, diagonal, modulus, term_error, point_error])
-        inherited = np.array([origin.term_error, origin.point_error]) if origin else np.zeros((2, 1))
-
-        def gap_over(part: slice) -> float:
-            return self._gap(point, entries[0], entries[3], (entries[4:] + inherited).sum(axis=0), 0, part)
-
-        is_defined = np.isfinite(rows).all() and np.isfinite(entries).all()
-        size = float(np.abs(weights) @ np.abs(rows) + sizes @ np.abs(point))
-        own = [float(weights @ rows), size, gap_over(self._private) if is_defined else HUGE]
-        rows, summed = rows.copy(), slice(self.problem.coupled_rows.stop)
-        rows[summed], entries[:, shared], (value, size, gap), _ = yield from all_reduce(
-            rows[summed], entries[:, shared], own
-        )
-        gap += gap_over(shared)
-        entries[4:] += inherited
-        gap = gap if gap < HUGE and size < HUGE else math.inf
-        return Linearisation(point, weights, rows, jacobian, hessian, value, size, gap, *entries)
-
-    def lower_bound(self, at: Linearisation, scales: Array, wanted: float) -> Program[float]:
-        """A bound on the optimum, improved until it reaches `wanted` or there is no hope that it will.
-
-        The variables' `scales` affect the rounds that this takes, but not its truth.
+        An agent that `is_alone` asks about its own rows only, and gives the coupled ones no weight.
         """
-        best, origin, last_decrement = at.value - at.gap, at, math.inf
-        for attempt in range(tol.NEWTON_STEPS):
-            if best >= wanted or not wanted < at.value < HUGE:
+        self._problem = problem
+        self._scales = scales
+        self._is_alone = is_alone
+        self._shared, self._private = shared_and_private(problem)
+        self.budget = budget  # The number of conjugate-gradient steps that are still allowed.
+
+    def lower_bound(self, origin: Linearisation, wanted: float) -> Program[float]:
+        """A bound on the least value of L, improved until it reaches `wanted` or there is no hope that it will."""
+        at = origin
+        best = at.value - at.gap
+        last_decrement = math.inf
+        for steps_taken in range(tol.NEWTON_STEPS):
+            is_within_reach = wanted < at.value < HUGE
+            if best >= wanted or not is_within_reach:
                 break
-            step = yield from self._newton_step(at, scales, at.value - wanted, at.term_error + at.point_error)
+            step = yield from self._newton_step(at, at.value - wanted, at.gradient_error, radius=0.0)
             if not 0 < step.decrement < math.inf:
                 break
+            must_progress = steps_taken >= tol.FREE_NEWTON_STEPS
             # Toward a minimum the decrements shrink. Down a log they do not, until rounding hides its slope.
-            if attempt >= 2 and step.decrement > tol.PROGRESS * last_decrement:
+            if must_progress and step.decrement > tol.DECREMENT_FALL * last_decrement:
                 break
             last_decrement = step.decrement
-            before, at = at, (yield from self.linearise(step.point, step.weights, origin))
+            last_gap = at.gap
+            at = yield from linearise(self._problem, step.point, step.weights, origin)
             best = max(best, at.value - at.gap)
-            if attempt >= 2 and not at.gap < before.gap / 2:
+            if must_progress and not at.gap < tol.GAP_FALL * last_gap:
                 break
         if best >= wanted:
-            best = min(best, at.value - (yield from self._hidden_decrement(at, scales, at.value - wanted)))
+            hidden = yield from self._decrement_hidden_by_rounding(at, at.value - wanted)
+            best = min(best, at.value - hidden)
         return float(best)
 
-    def _hidden_decrement(self, at: Linearisation, scales: Array, slack: float) -> Program[float]:
-        """Rounding leaves a gradient along steep directions, where no step gains. A flat one's can be as small."""
-        gap = partial(self._gap, at.point, at.gradient, at.modulus, at.term_error, scales)
-        private, _ = yield from all_reduce(gap(self._private))
-        if gap(self._shared) + private <= slack:
+    def _decrement_hidden_by_rounding(self, at: Linearisation, slack: float) -> Program[float]:
+        """How far L can still fall along the entries of ∇L that the gap took for rounding of the point.
+
+        Rounding leaves a gradient along steep directions, where no step gains. But a true gradient along a flat one
+        can be as small. So only the terms' rounding is excused here, and only for a move of each variable's scale.
+        """
+        sets = self._problem.feasible_set
+
+        def gap_over(part: slice) -> float:
+            return rounded_gap(part, sets, at.point, at.gradient, at.modulus, at.term_error, self._scales)
+
+        private_gap = yield from all_sum(gap_over(self._private))
+        if gap_over(self._shared) + private_gap <= slack:
             return 0.0
         self.budget = max(self.budget, tol.LEAST_CG_STEPS)
-        step = yield from self._newton_step(at, scales, slack, at.term_error, scales)
+        step = yield from self._newton_step(at, slack, at.term_error, radius=self._scales)
         return math.inf if step.is_cut_short else step.decrement
 
-    def _modulus(self, point: Array, weights: Array) -> Array:
-        constant = self.problem.functions.hessian(point, weights * self.problem.functions.is_quadratic)
-        return constant.diagonal_part * all((factor.weights >= 0).all() for factor in constant.factors)
-
-    def _gap(
-        self, point: Array, gradient: Array, modulus: Array, error: Array, radius: Array | float, part: slice
-    ) -> float:
-        """An entry of the gradient that is within its rounding `error` is followed no further than `radius`."""
-        dropped = np.where(np.abs(gradient) <= error, gradient, 0)
-        sets = self.problem.feasible_set.part(part)
-        nearby = float(np.abs(dropped * radius)[part].sum())
-        return nearby + frank_wolfe_gap(sets, point[part], (gradient - dropped)[part], modulus[part])
-
     def _newton_step(
-        self, at: Linearisation, scales: Array, slack: float, error: Array, radius: Array | float = 0.0
+        self, at: Linearisation, slack: float, error: Array, radius: Array | float
     ) -> Program[_NewtonStep]:
-        """Solves (H + J'ρJ) move = −∇L, and lets the weights follow by ρ J move.
+        """A Newton-CG step on the augmented Lagrangian, in the variables that no bound holds:
 
-        The rows in J are the equalities and the inequalities that have a weight. Variables that a bound holds stay.
-        A decrement that is well over `slack` counts as infinite.
+            (H + J'ρJ) d = −∇L,    point' = point + d,    weights' = weights + ρ J d
+
+        `slack` is how far L may fall and still give the bound that is wanted. A decrement that is well over it
+        counts as infinite. `error` and `radius` are as in `rounded_gap`.
         """
-        problem, coupled, squares = self.problem, self.problem.coupled_rows, at.jacobian * at.jacobian
-        is_free = _free_variables(problem.feasible_set, at)
-        row_scales = squares @ (is_free * scales**2)
-        row_scales[coupled], _ = yield from all_reduce(row_scales[coupled])
-        is_active = (row_scales > 0) & (~problem.is_inequality | (at.weights > 0))
-        is_active[: coupled.stop if self._is_alone else 1] = False
-        ρ = np.divide(at.size, row_scales, out=np.zeros(len(at.rows)), where=is_active)
-        diagonal = ρ @ squares
-        diagonal[self._shared], _ = yield from all_reduce(diagonal[self._shared])
-        diagonal += at.diagonal
-        jacobi = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(scales)), where=is_free & (diagonal > 0))
-        cg = ConjugateGradients(problem, at.gradient, at.hessian, ρ, np.zeros(len(ρ)), at.jacobian, jacobi)
+        sets = self._problem.feasible_set
+        is_free = _free_variables(sets, at)
+        ρ = yield from self._penalties(at, is_free)
+        jacobi = yield from self._jacobi_preconditioner(at, ρ, is_free)
+        cg = ConjugateGradients(
+            self._problem, at.gradient, at.hessian, ρ, np.zeros(len(ρ)), at.jacobian, jacobi
+        )
 
-        def gap_over(part: slice = self._private) -> float:
-            return self._gap(at.point + cg.move, cg.gradient, at.modulus, error, radius, part)
+        def gap_over(part: slice) -> float:
+            return rounded_gap(part, sets, at.point + cg.move, cg.gradient, at.modulus, error, radius)
 
-        decrement, first, fall = 0.0, 0.0, 0.0
+        decrement = 0.0
+        first_norm = None
+        is_cut_short = False
         while self.budget > 0:
             self.budget -= 1
-            gap, _ = yield from cg.measure(gap_over)
-            first = first or cg.norm
-            if gap + gap_over(self._shared) <= slack / 4 or not cg.norm > tol.CG_CONVERGED * first:
+            cg.find_private_gradient()
+            private_gap, _ = yield from cg.find_shared_gradient(also_sum=gap_over(self._private))
+            if first_norm is None:
+                first_norm = cg.squared_norm
+            is_enough = private_gap + gap_over(self._shared) <= tol.ENOUGH_GAP * slack
+            has_converged = not cg.squared_norm > tol.CG_CONVERGED * first_norm
+            if is_enough or has_converged:
                 break
-            if (fall := (yield from cg.advance())) == math.inf:
+            fall = yield from cg.advance()
+            if fall == math.inf:
+                is_cut_short = True
                 break
-            if (decrement := decrement + fall) > 4 * slack:
+            decrement += fall
+            if decrement > tol.HOPELESS_DECREMENT * slack:
                 return _NewtonStep(at.point, at.weights, math.inf)
-        point = problem.feasible_set.project(at.point + cg.move)
-        return _NewtonStep(point, at.weights + ρ * cg.rows, decrement, fall == math.inf)
+        return _NewtonStep(
+            sets.project(at.point + cg.move), at.weights + ρ * cg.rows, decrement, is_cut_short
+        )
 
+    def _penalties(self, at: Linearisation, is_free: Mask) -> Program[Array]:
+        """ρ_i = size of L / Σ_j (J_ij scale_j)², for each equality and each inequality that has a weight."""
+        problem = self._problem
+        coupled = problem.coupled_rows
+        squared_norms = (at.jacobian * at.jacobian) @ (is_free * self._scales**2)
+        squared_norms[coupled] = yield from all_sum(squared_norms[coupled])
+        is_active = (squared_norms > 0) & (~problem.is_inequality | (at.weights > 0))
+        is_active[0] = False  # The cost's weight never changes.
+        if self._is_alone:
+            is_active[coupled] = False
+        return np.divide(at.size, squared_norms, out=np.zeros(len(at.rows)), where=is_active)
 
-def frank_wolfe_gap(sets: FeasibleSet, point: Array, gradient: Array, modulus: Array) -> float:
-    """The most that gradient·d + Σ modulus d² / 2 can fall while point + d stays in the sets."""
-    with np.errstate(all="ignore"):
-        free_move = np.where(gradient == 0, 0, -gradient / modulus)
-        move = np.clip(free_move, sets.lower - point, sets.upper - point)
-        gaps = np.where(np.isfinite(move), -move * (gradient + modulus * move / 2), np.inf)
-    for span, _ in (*sets.balls, *sets.simplices):
-        block, least = sets.part(span), modulus[span].min()
-        by_block = gradient[span] @ point[span] - block.least(gradient[span])
-        if least * np.abs(block.upper).max() > tol.FELT_MODULUS * np.abs(gradient[span]).max():
-            move = block.project(point[span] - gradient[span] / least) - point[span]
-            by_block = -move @ (gradient[span] + least * move / 2)
-        gaps[span] = min(by_block, gaps[span].sum()) / len(gaps[span])
-    return float(gaps.sum())
+    def _jacobi_preconditioner(self, at: Linearisation, ρ: Array, is_free: Mask) -> Program[Array]:
+        """1 / √diag(H + J'ρJ), and 0 for a variable that stays where it is."""
+        diagonal = ρ @ (at.jacobian * at.jacobian)
+        diagonal[self._shared] = yield from all_sum(diagonal[self._shared])
+        diagonal += at.diagonal
+        return np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=is_free & (diagonal > 0))
 
 
 def _free_variables(sets: FeasibleSet, at: Linearisation) -> Mask:
-    room, size = np.where(at.gradient > 0, at.point - sets.lower, sets.upper - at.point), np.abs(at.gradient)
-    is_held = (size > tol.UNCANCELLED * at.gradient_size) & (room * size < tol.NEGLIGIBLE_GAIN * at.size)
-    is_free = (room > 0) & ~is_held
+    """Those that no active bound, ball or simplex holds."""
+    room_downhill = np.where(at.gradient > 0, at.point - sets.lower, sets.upper - at.point)
+    slope = np.abs(at.gradient)
+    is_uncancelled = slope > tol.UNCANCELLED * at.gradient_size
+    gains_nothing = room_downhill * slope < tol.NEGLIGIBLE_GAIN * at.size
+    is_free = (room_downhill > 0) & ~(is_uncancelled & gains_nothing)
     for span, radius in sets.balls:
-        is_free[span] = np.linalg.norm(at.point[span]) < tol.IN_BALL * radius
+        is_free[span] = np.linalg.norm(at.point[span]) < tol.INSIDE_BALL * radius
     for span, _ in sets.simplices:
         is_free[span] = False
     return is_free

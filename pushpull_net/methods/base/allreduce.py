@@ -1,5 +1,7 @@
 """Sums and maxima over all agents that every agent learns, so that all take the same decisions."""
 
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,53 @@ from numpy.typing import ArrayLike
 from pushpull_net.methods.base.program import AllReduceMin, Answer, Broadcast, Program, Reduce, Reduced
 from topology_server.common.blocks import Array
 
-HUGE = 1e150  # stands in for what is not finite, which no phase may carry
+# The largest size of a number in a sum. It stands in for what is not finite, which no phase may carry.
+HUGE = 1e150
 
 
-def all_reduce(*terms: ArrayLike, peaks: ArrayLike = ()) -> Program[list[Array]]:
-    """Each term summed over all agents, in its own shape, and last the largest of each of `peaks`."""
-    arrays = [bounded(term) for term in (*terms, peaks)]
-    flat = np.concatenate([array.ravel() for array in arrays])
-    summed = len(flat) - arrays[-1].size
-    sums = yield Reduce(flat[:summed], flat[summed:], protected=True)
-    flat = yield Broadcast(flat if sums is None else np.concatenate((sums.total, sums.peak)))
-    parts = np.split(flat, np.cumsum([array.size for array in arrays[:-1]]))
-    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+@dataclass(frozen=True)
+class Max:
+    """Marks a term of `all_reduce` whose largest value over all agents is wanted, entry by entry, and not its sum."""
+
+    values: ArrayLike
+
+
+def all_reduce(**terms: ArrayLike | Max) -> Program[SimpleNamespace]:
+    """Each term summed over all agents, under its own name and in its own shape, by one reduce and one broadcast.
+
+        totals = yield from all_reduce(cost=f, gradient=g, violation=Max(v))
+
+    Then `totals.cost` is Σ f, and `totals.violation` is the largest v. Each term is `bounded` before it is sent.
+    """
+    sums = {name: np.asarray(term, float) for name, term in terms.items() if not isinstance(term, Max)}
+    maxima = {name: np.asarray(term.values, float) for name, term in terms.items() if isinstance(term, Max)}
+    arrays = sums | maxima
+    flat = bounded(np.concatenate([array.ravel() for array in arrays.values()]))
+    first_maximum = sum(array.size for array in sums.values())
+
+    reduced = yield Reduce(flat[:first_maximum], flat[first_maximum:], protected=True)
+    if reduced is not None:  # This agent is the root.
+        flat = np.concatenate((reduced.total, reduced.peak))
+    flat = yield Broadcast(flat)
+
+    totals = {}
+    start = 0
+    for name, array in arrays.items():
+        part = flat[start : start + array.size]
+        totals[name] = part.reshape(array.shape) if array.ndim else part[0]
+        start += array.size
+    return SimpleNamespace(**totals)
+
+
+def all_sum(term: ArrayLike) -> Program[Any]:
+    """One number or array, summed over all agents."""
+    totals = yield from all_reduce(term=term)
+    return totals.term
+
+
+def led_by(totals: Array, own: Array) -> Array:
+    """An agent's own array, with the totals in place of its leading entries, which are the shared or coupled ones."""
+    return np.concatenate((totals, own[len(totals) :]))
 
 
 def alone(program: Program[Answer]) -> Answer:
@@ -34,14 +71,22 @@ def alone(program: Program[Answer]) -> Answer:
             answer = Reduced(phase.total, phase.peak, True, tuple(phase.sparse))
         elif isinstance(phase, Broadcast):
             answer = phase.values if phase.table is None else (phase.values, phase.table)
+        elif isinstance(phase, AllReduceMin):
+            answer = np.array(phase.values)
         else:
-            answer = np.array(phase.values) if isinstance(phase, AllReduceMin) else None
+            answer = None
 
 
 def largest(*scalars: float) -> Program[list[float]]:
     """The largest of each over all agents. The server sees them, so they may only be figures that steer."""
     least = yield AllReduceMin((-bounded(scalars)).tolist())
     return [-float(scalar) for scalar in least]
+
+
+def any_agent(flag: bool | np.bool_) -> Program[bool]:
+    """Whether the flag is set at some agent. The server sees it, as in `largest`."""
+    (is_set,) = yield from largest(float(flag))
+    return bool(is_set)
 
 
 def bounded(values: ArrayLike) -> Array:

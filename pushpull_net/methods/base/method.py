@@ -262,8 +262,9 @@ class Method(ABC):
     def _mix_exactly(self) -> Program[None]:
         """Evens out trackers at a warm start. Each begins as its agent's own term, which would throw the point off."""
         if self.tracked() is not None:
-            *sums, _ = yield from all_reduce(self.estimates, self.shares)
-            self.estimates, self.shares = (total / self.problem.agent_count for total in sums)
+            sums = yield from all_reduce(estimates=self.estimates, shares=self.shares)
+            self.estimates = sums.estimates / self.problem.agent_count
+            self.shares = sums.shares / self.problem.agent_count
 
 
 def is_number(value: object) -> bool:

@@ -7,7 +7,7 @@ It adds to Algorithm 1:
 
     augmented multipliers   μ = P_Q(λ + ρ m y / w) stand for λ in z, which stops the circling
     a push-sum weight       w tracks 1, so that m y / w is the agent's estimate of Σ h
-    momentum                v is a fading sum of past moves
+    momentum                v' = (1 − momentum − damping) Σ a_ij v_j + momentum (x' − Σ a_ij x_j)
     diagonal steps          D by variable and ρ by row, which `step_sizes` sets for each outer iteration
     a trust region          P projects onto the part of X within a box
 """
@@ -20,8 +20,8 @@ import numpy as np
 from pushpull_net.methods.base.local_problem import LocalProblem
 from pushpull_net.methods.base.method import Method
 from pushpull_net.methods.base.program import Program
+from pushpull_net.methods.fixed.phase_one import phase_one
 from pushpull_net.methods.fixed.step_sizes import Tuner
-from pushpull_net.methods.fixed.trust_region import phase_one
 from topology_server.common.blocks import Array
 
 
@@ -32,24 +32,29 @@ class Fixed(Method):
     _keeps_arguments = False
     _recovers = True
 
-    _λ: Array  # the multipliers, and then the local ones
-    _μ: Array
-    _gradient: Array  # m z, and then the private entries of d
-    _terms: Array  # (h, d, 1): this agent's part of what the shares track
-    _path: Array  # the sum of the squares of its moves in this outer iteration
+    _λ: Array  # The multipliers of the coupled rows, and then of the local ones.
+    _μ: Array  # The augmented multipliers, in the same order.
+    _v: Array  # The velocity.
+    _sum_of_h: Array  # The last estimate of Σ h.
+    _gradient: Array  # The direction of the next step: m z, and then the private entries of d.
+    _terms: Array  # This agent's terms of what the shares track: (h, d, 1).
+    _path: Array  # The sum of the squares of its moves in this outer iteration.
 
     def __init__(self, problem: LocalProblem, options: Mapping[str, Any]) -> None:
         super().__init__(problem, options)
         self._compiled = problem._problem
-        self._rows, self._shared = len(self.multipliers), problem.shared_size
-        self._floor = np.where(self._compiled.is_inequality[1:], 0, -np.inf)
+        self._rows = len(self.multipliers)
+        self._shared = problem.shared_size
+        self._floor = np.where(self._compiled.is_inequality[1:], 0, -np.inf)  # P_Q(λ) is max(λ, floor).
 
     def reset(self) -> None:
-        self._v, self._sum_of_h = np.zeros(len(self.point)), np.zeros(self._rows)
+        self._v = np.zeros(len(self.point))
+        self._sum_of_h = np.zeros(self._rows)
         self._track(np.zeros(self._rows + self._shared + 1))
 
     def step(self, pulled: Array, pushed: Array) -> None:
-        p, rows, shared = self._parameters, self._rows, self._shared
+        p = self._parameters
+        rows, shared = self._rows, self._shared
         Aλ = np.concatenate((pulled[:rows], self.local_multipliers))
         Ax = np.concatenate((pulled[rows : rows + shared], self.point[shared:]))
         Av = np.concatenate((pulled[rows + shared :], self._v[shared:]))
@@ -62,27 +67,38 @@ class Fixed(Method):
         self._path += move * move
 
     def _track(self, surplus: Array) -> None:
-        """The trackers' lines, and μ between them. `surplus` is Σ b_ij (y, z, w)_j less the old (h, d, 1)."""
-        functions, rows, shared = self._compiled.functions, self._rows, self._shared
-        x, λ, w, m = self.point, self._λ, surplus[-1] + 1, self.problem.agent_count
+        """Updates w and y, then μ, and then z. `surplus` is Σ b_ij (y, z, w)_j less the old (h, d, 1)."""
+        functions = self._compiled.functions
+        rows, shared = self._rows, self._shared
+        x, λ = self.point, self._λ
+        m = self.problem.agent_count
+        w = surplus[-1] + 1
         if len(λ):
-            h = functions.value(x)[1:]
-            my = m * (h[:rows] + surplus[:rows])
-            # A small w would magnify the agent's own moves, so the last estimate makes it up to 1.
-            h[:rows] = self._sum_of_h = my / w if w >= 1 else my + (1 - w) * self._sum_of_h
-            self._μ = np.maximum(λ + self._parameters.penalty * h, self._floor)
+            g = functions.value(x)[1:]  # The rows (h, c).
+            y = g[:rows] + surplus[:rows]
+            if w >= 1:
+                self._sum_of_h = m * y / w
+            else:  # A small w would magnify the agent's own moves, so the last estimate makes it up to 1.
+                self._sum_of_h = m * y + (1 - w) * self._sum_of_h
+            g[:rows] = self._sum_of_h
+            self._μ = np.maximum(λ + self._parameters.penalty * g, self._floor)
+
         values, d = functions.value_and_gradient(x, np.concatenate(([1.0], self._μ)))
-        self._terms = np.concatenate((values[1 : 1 + rows], d[:shared], [1.0]))
+        h = values[1 : 1 + rows]
+        self._terms = np.concatenate((h, d[:shared], [1.0]))
         self.shares = surplus + self._terms
-        self._gradient = np.concatenate((m * self.shares[rows:-1], min(w, 1) * d[shared:]))
+        z = self.shares[rows:-1]
+        self._gradient = np.concatenate((m * z, min(w, 1) * d[shared:]))
         self.multipliers, self.local_multipliers = λ[:rows], λ[rows:]
-        self.estimates = np.concatenate((λ[:rows], x[:shared], self._v[:shared]))
+        self.estimates = np.concatenate((self.multipliers, x[:shared], self._v[:shared]))
 
     def tracked(self) -> Array:
         return self._terms
 
     def residuals(self) -> tuple[float, float]:
-        p, x = self._parameters, self.point
+        """The violation that μ − λ stands for, and the projected gradient, each relative to its scale or the cost's."""
+        p = self._parameters
+        x = self.point
         rhs = np.abs(np.concatenate((self._compiled.coupled_rhs, self._compiled.local_rhs)))
         violation = np.abs(self._μ - self._λ) / p.penalty
         feasibility = violation * np.maximum(1 / (1 + rhs), np.abs(self._λ) / p.cost_scale)
@@ -92,8 +108,10 @@ class Fixed(Method):
 
     def _begin(self) -> Program[None]:
         self.point = yield from phase_one(self._compiled, self.point)
-        self._tuner, self._path = Tuner(self._compiled), np.zeros(len(self.point))
-        self._μ = self._λ = np.concatenate((self.multipliers, self.local_multipliers))
+        self._tuner = Tuner(self._compiled)
+        self._path = np.zeros(len(self.point))
+        self._λ = np.concatenate((self.multipliers, self.local_multipliers))
+        self._μ = self._λ
         yield from self._begin_outer_iteration()
         self.reset()
 
@@ -102,10 +120,13 @@ class Fixed(Method):
         self._track(self.shares - self._terms)
 
     def _mix_exactly(self) -> Program[None]:
-        for _ in range(2):  # z depends on y, through μ
+        for _ in range(
+            2
+        ):  # The first pass evens out y. That changes μ, and so z, which the second evens out.
             yield from super()._mix_exactly()
             self._track(self.shares - self._terms)
 
     def _begin_outer_iteration(self) -> Program[None]:
         self._parameters = yield from self._tuner.tune(self.point, self._λ, self._μ, self._path)
-        self._path, self._tune_at = np.zeros(len(self.point)), self.iterations + self._parameters.length
+        self._path = np.zeros(len(self.point))
+        self._tune_at = self.iterations + self._parameters.length

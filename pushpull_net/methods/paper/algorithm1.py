@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pushpull_net.methods.base.allreduce import all_reduce
 from pushpull_net.methods.base.local_problem import LocalProblem
 from pushpull_net.methods.base.method import Method, is_number
 from pushpull_net.methods.base.program import Program, Stop
@@ -121,9 +120,8 @@ class Paper(Method):
 
     def _begin(self) -> Program[None]:
         if self.options["slater"] is not None:
-            *sums, _ = yield from all_reduce(*slater.terms(self._compiled, self.options["slater"]))
             try:
-                self.radius = slater.radius(self._compiled, *sums)
+                self.radius = yield from slater.radius_over_network(self._compiled, self.options["slater"])
             except InputError as error:
                 raise Stop("diverged", str(error), "slater") from None
         self.reset()
@@ -147,8 +145,7 @@ class Paper(Method):
         """Refuses a `slater` that is no Slater point, where all the agents' problems are at hand."""
         super().check_scenario(options, problems)
         if options.get("slater") is not None:
-            terms = [slater.terms(problem, options["slater"]) for problem in problems]
-            slater.radius(problems[0], *(np.sum(term, axis=0) for term in zip(*terms, strict=True)))
+            slater.radius_of_all(problems, options["slater"])
 
 
 class TimeAverage:

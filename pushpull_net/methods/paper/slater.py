@@ -7,18 +7,22 @@ The lower bound q is the sum over agents of the least value of f_i's tangent pla
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pushpull_net.methods.base.allreduce import HUGE
+from pushpull_net.methods.base.allreduce import HUGE, all_reduce
 from pushpull_net.methods.base.method import is_number
+from pushpull_net.methods.base.program import Program
+from pushpull_net.methods.certificates.rows import row_violation
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array, Block, entry_labels, spans, total_length
 from topology_server.common.errors import InputError, suggestion
 
-_TYPED = 1e-3  # a point that is typed in meets an equality to a few digits only
-_ROUNDING = 1e-12  # of a row whose terms are all 0
+# The tolerance of a point that is typed in, which meets an equality to a few digits only: violation <= this * size.
+_TYPED = 1e-3
+# The least allowance of a coupled equality, for a row whose terms are all 0.
+_ROUNDING = 1e-12
 
 
 def shared_point(given: Any, shared: Sequence[Block]) -> Array:
@@ -42,8 +46,18 @@ def shared_point(given: Any, shared: Sequence[Block]) -> Array:
     return point
 
 
-def terms(problem: Problem, given: Mapping[str, Any]) -> tuple[Array, Array, Array]:
-    """One agent's parts of the sums that `radius` takes."""
+class SlaterTerms(NamedTuple):
+    """What `radius` needs of the point. Each field is one agent's term, or the sum of all agents' terms."""
+
+    coupled: Array  # The coupled rows h.
+    magnitudes: Array  # Their sizes |h|.
+    gap: float  # The gap f(point) - q.
+    outside: float  # The count of agents whose set or domain does not hold the point.
+    unmet: float  # The count of agents whose own constraints it breaks.
+
+
+def terms(problem: Problem, given: Mapping[str, Any]) -> SlaterTerms:
+    """One agent's terms, at the given shared variables and the start of its private ones."""
     point = problem.start.copy()
     point[: problem.shared_size] = shared_point(given, problem.shared)
     cost_only = np.zeros(problem.functions.rows)
@@ -51,38 +65,60 @@ def terms(problem: Problem, given: Mapping[str, Any]) -> tuple[Array, Array, Arr
     with np.errstate(all="ignore"):
         values, gradient = problem.functions.value_and_gradient(point, cost_only)
         gap = gradient @ point - problem.feasible_set.least(gradient)
-    local = values[problem.local_rows]
-    meets_own = np.where(problem.local_is_inequality, local, np.abs(local)) <= _TYPED * (
-        1 + np.abs(problem.local_rhs)
-    )
+    violation = row_violation(values[problem.local_rows], problem.local_is_inequality)
+    meets_own = (violation <= _TYPED * (1 + np.abs(problem.local_rhs))).all()
     is_inside = np.allclose(problem.feasible_set.project(point), point, rtol=_TYPED, atol=0)
     is_defined = np.isfinite(values).all() and np.isfinite(gradient).all()
     coupled = values[problem.coupled_rows]
-    return coupled, np.abs(coupled), np.array([gap, not (is_inside and is_defined), not meets_own.all()])
+    return SlaterTerms(
+        coupled=coupled,
+        magnitudes=np.abs(coupled),
+        gap=float(gap),
+        outside=0 if is_inside and is_defined else 1,
+        unmet=0 if meets_own else 1,
+    )
 
 
-def radius(problem: Problem, coupled: Array, magnitudes: Array, scalars: Array) -> float:
+def radius_over_network(problem: Problem, given: Mapping[str, Any]) -> Program[float]:
+    """R, as each agent finds it by one all-reduce."""
+    sums = yield from all_reduce(**terms(problem, given)._asdict())
+    return radius(problem, SlaterTerms(**vars(sums)))
+
+
+def radius_of_all(problems: Sequence[Problem], given: Mapping[str, Any]) -> float:
+    """R, where all the agents' problems are at hand."""
+    by_agent = [terms(problem, given) for problem in problems]
+    sums = [np.sum(field, axis=0) for field in zip(*by_agent, strict=True)]
+    return radius(problems[0], SlaterTerms(*sums))
+
+
+def radius(problem: Problem, sums: SlaterTerms) -> float:
     """R, from the sums of `terms`. Raises InputError if the point is no Slater point."""
-    gap, outside, unmet = scalars
-    is_inequality = problem.coupled_is_inequality
     remedy = "give another point, or dual_radius, or neither"
-    if outside:
+    if sums.outside:
         raise InputError(
             f"method.slater: the point is outside a variable's set or a function's domain; {remedy}"
         )
-    if unmet:
+    if sums.unmet:
         raise InputError(f"method.slater: the point breaks an agent's own constraints; {remedy}")
-    allowed = _TYPED * (magnitudes + np.abs(problem.coupled_rhs)) + _ROUNDING
-    for row in np.flatnonzero(np.where(is_inequality, coupled >= 0, np.abs(coupled) > allowed)):
+
+    is_inequality = problem.coupled_is_inequality
+    allowed = _TYPED * (sums.magnitudes + np.abs(problem.coupled_rhs)) + _ROUNDING
+    is_violated = row_violation(sums.coupled, is_inequality) > allowed
+    fails = np.where(is_inequality, sums.coupled >= 0, is_violated)
+    if fails.any():
+        row = np.flatnonzero(fails)[0]
         must = "hold strictly" if is_inequality[row] else "hold"
         raise InputError(
             f"method.slater: {entry_labels(problem.coupled)[row]} must {must} at a Slater point, "
-            f"but is off by {abs(coupled[row]):.3g}; {remedy}"
+            f"but is off by {abs(sums.coupled[row]):.3g}; {remedy}"
         )
+
     if not is_inequality.any():
         return math.inf
-    if not gap < HUGE:
+    if not sums.gap < HUGE:
         raise InputError(
             "method.slater: Lemma 1 needs bounds on the variables; add them, or give dual_radius"
         )
-    return float(gap / -coupled[is_inequality].max())
+    least_slack = -sums.coupled[is_inequality].max()
+    return float(sums.gap / least_slack)
