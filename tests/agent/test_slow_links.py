@@ -1,13 +1,13 @@
 """Slow is not dead, and dead is soon known. On the simulator, where waits cost no real time."""
 
 import pytest
-from topology_server.coordination.batch import Batch
 
 from benchmarks.problems.random_scaled import dispatch
 from benchmarks.problems.wide import ridge
 from pushpull_net import load
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
+from topology_server.coordination.rounds.batch import Batch
 from topology_server.network.link_health import LinkHealth
 from topology_server.protocol.events import Notice
 from topology_server.protocol.rounds import Done, GiveUp, Probe, Share, Waiting
