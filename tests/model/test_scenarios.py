@@ -11,14 +11,13 @@ import numpy as np
 import pytest
 
 from pushpull_net.model.compiler.compile import compile_agent
-from pushpull_net.model.compiler.part import pack_parts, unpack_parts
 from pushpull_net.model.part_files import read_part, write_part
 from pushpull_net.model.reference import judge, solve_reference
 from pushpull_net.model.scenario import load_scenario, scenario_from_dict
 from pushpull_net.model.summary import describe
 from pushpull_net.model.validation import limits
 from tests.support.common import CASES, SHARED, needs_shared
-from tests.support.model import fingerprint, refusal
+from tests.support.model import bytes_in, fingerprint, refusal
 from topology_server.common.errors import InputError
 
 CLEAN = """\
@@ -262,13 +261,11 @@ def test_a_saved_copy_stands_alone(tmp_path):
 def test_a_part_travels_whole_and_holds_nothing_of_another_agent(tmp_path):
     scenario = load(tmp_path, CLEAN)
     for name, secret in (("a", b"logistic"), ("b", b"sum_squares")):
-        packed, file = pack_parts([scenario.parts[name]]), write_part(scenario.parts[name], tmp_path / name)
-        assert secret not in packed + file.read_bytes()
-        for part in (*unpack_parts(packed), read_part(tmp_path / name)):
-            assert (part.index, compile_agent(part).digest) == (
-                scenario.parts[name].index,
-                scenario.problem(name).digest,
-            )
+        file = write_part(scenario.parts[name], tmp_path / name)
+        assert secret not in bytes_in(tmp_path / name)
+        part = read_part(tmp_path / name)
+        assert part.index == scenario.parts[name].index
+        assert compile_agent(part).digest == scenario.problem(name).digest
     file.write_text(file.read_text().replace("logistic", "log"))
     assert "problem.toml: agent 'b': minimize" in refusal(read_part, tmp_path / "b")
 

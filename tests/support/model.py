@@ -67,3 +67,8 @@ def assert_derivatives(functions, v, rng):
         assert hessian @ direction == pytest.approx(curvature.times(direction), rel=1e-6, abs=1e-6)
         assert curvature.diagonal() == pytest.approx(hessian.diagonal(), rel=1e-6, abs=1e-6)
         assert (curvature.abs_row_sums(scale) >= np.abs(hessian) @ scale * (1 - 1e-9) - 1e-9).all()
+
+
+def bytes_in(folder):
+    """All that the files in a folder and below it hold."""
+    return b"\n".join(path.read_bytes() for path in sorted(folder.rglob("*")) if path.is_file())

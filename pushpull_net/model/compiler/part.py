@@ -1,10 +1,9 @@
-"""All that one agent may know, as plain values, and its form as bytes."""
+"""All that one agent may know, as plain values, and such values as bytes."""
 
 import math
-import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import msgpack
@@ -15,8 +14,6 @@ from pushpull_net.model.validation.arrays import Data, is_sparse, to_data_like
 from pushpull_net.model.validation.locations import agent_place, key_place, place, quoted
 from topology_server.common.errors import InputError, list_briefly, suggestion
 
-_PATHS = ("origin", "folder")  # packed as bytes, since a path need not be valid UTF-8
-_COMMON = ("agents", "layout", "common_data")
 _ZERO = re.compile(r"\s*[-+]?0+\.?0*\s*")
 _DENSE, _SPARSE = 1, 2  # msgpack extension types
 
@@ -58,7 +55,9 @@ class AgentPart:
     @property
     def sense(self) -> int:
         """1 to minimise, -1 to maximise, and 0 with no cost."""
-        return 0 if _ZERO.fullmatch(self.objective) else -1 if self.maximize else 1
+        if _ZERO.fullmatch(self.objective):
+            return 0
+        return -1 if self.maximize else 1
 
     @property
     def place(self) -> str:
@@ -126,28 +125,6 @@ def checked_update(given: Mapping[str, Any], old: Mapping[str, Data]) -> dict[st
                 raise InputError(f"there is no data {quoted(name)}{suggestion(str(name)[:80], old) or known}")
             new[name] = to_data_like(value, old[name])
     return new
-
-
-def pack_parts(parts: Sequence[AgentPart]) -> bytes:
-    """Parts of one scenario, for another process of this release. What they have in common goes once."""
-    first, own = parts[0], []
-    for part in parts:
-        part.require_portable()
-        values = {
-            entry.name: getattr(part, entry.name) for entry in fields(part) if entry.name not in _COMMON
-        }
-        own.append(values | {key: os.fsencode(values[key]) for key in _PATHS})
-    layout = [getattr(first.layout, entry.name) for entry in fields(Layout)]
-    return pack_values([first.agents, layout, first.common_data, own])
-
-
-def unpack_parts(packed: bytes) -> list[AgentPart]:
-    agents, (shared, coupled, *positions), common_data, own = unpack_values(packed)
-    layout = Layout(tuple(map(Variable._make, shared)), tuple(map(Coupling._make, coupled)), *positions)
-    for values in own:
-        values["private"] = tuple(map(Variable._make, values["private"]))
-        values |= {key: os.fsdecode(values[key]) for key in _PATHS}
-    return [AgentPart(agents=agents, layout=layout, common_data=common_data, **values) for values in own]
 
 
 def pack_values(values: Any) -> bytes:

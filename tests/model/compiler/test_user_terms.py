@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from pushpull_net.model.compiler.compile import compile_agent
-from pushpull_net.model.compiler.part import pack_parts
 from pushpull_net.model.oracle.problem import UserCodeError
 from pushpull_net.model.part_files import read_part, write_part
 from pushpull_net.model.scenario import load_scenario
@@ -147,5 +146,5 @@ def test_an_exception_during_a_run_names_the_term():
         functions.value_and_gradient(-np.ones(4), np.ones(1))
 
 
-def test_an_object_cannot_go_to_another_process():
-    assert "import path" in refusal(pack_parts, [one_agent(functions={"own": cosh()}).parts["a"]])
+def test_an_object_cannot_go_to_another_process(tmp_path):
+    assert "import path" in refusal(write_part, one_agent(functions={"own": cosh()}).parts["a"], tmp_path)

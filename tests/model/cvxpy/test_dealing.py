@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import pushpull_net
-from pushpull_net.model.compiler.part import pack_parts
+from pushpull_net.model.part_files import write_part
+from tests.support.model import bytes_in
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -53,11 +54,12 @@ def test_no_part_holds_a_number_of_anothers_terms(tmp_path):
     problem = cp.Problem(cp.Minimize(cost), [use @ x <= 3])
     scenario = pushpull_net.load(problem, agents={f"a{i}": [x[i], losses[i]] for i in range(3)})
     for i, part in enumerate(scenario.parts.values()):
-        packed = pack_parts([part])
+        write_part(part, tmp_path / part.agent)
+        written = bytes_in(tmp_path / part.agent)
 
-        def holds(number, packed=packed):
+        def holds(number, written=written):
             forms = repr(float(number)).encode(), number.tobytes(), (-number).tobytes()
-            return any(form in packed for form in forms)
+            return any(form in written for form in forms)
 
         assert [[holds(number) for number in row] for row in secrets] == [[k == i] * 7 for k in range(3)]
 
