@@ -31,7 +31,10 @@ def compile_agent(
     does, and each has the value NaN: the problem is then good for its sizes, sets and structure.
     """
     rows = lower_agent(part)
-    common, private, shared, reduction = rows.common, rows.private, rows.common.shared, rows.reduction
+    common = rows.common
+    shared = common.shared
+    private = rows.private
+    reduction = rows.reduction
     has_all = not compact or part.index == ROOT_AGENT
     if has_all:
         part.require_whole("the first agent present" if compact else "a method that steps in every round")
@@ -42,14 +45,15 @@ def compile_agent(
         )
     held = np.arange(len(common.positions)) if has_all else rows.used
     shared_size = int(held.searchsorted(shared.size))
-    entries, coupled = held[:shared_size], held[shared_size:] - shared.size
-    columns = np.concatenate(
-        (entries, shared.size + np.arange(private.size), *reduction.helpers)
-    )  # those of v
+    entries = held[:shared_size]
+    coupled = held[shared_size:] - shared.size
+    # These columns make up v: the shared entries, the private ones, and the helpers.
+    columns = np.concatenate((entries, shared.size + np.arange(private.size), *reduction.helpers))
     box = (
         shared.region if has_all else FeasibleSet(shared.region.lower[entries], shared.region.upper[entries])
     )
-    region, start = product(box, private.region), np.concatenate((shared.start[entries], private.start))
+    region = product(box, private.region)
+    start = np.concatenate((shared.start[entries], private.start))
     helpers = len(columns) - len(start)
     functions = load_functions(part, allow_code) if run_code else {}
     tightening = Tightening(rows, columns, functions)
@@ -104,10 +108,12 @@ def compile_agent(
 
 def _with_all_rows(rows: Rows, parts: int) -> Linear:
     """The form with every coupled row, and one of so many even parts of the right-hand side."""
-    form, common = rows.form, rows.common
+    form = rows.form
+    common = rows.common
     coupled = rows.used[rows.used >= common.shared.size] - common.shared.size
-    local = len(common.rhs) + np.arange(len(rows.local.labels))
-    places = 1 + np.concatenate(([-1], coupled, local))
+    local = np.arange(len(rows.local.labels))
+    # Each row of the form goes to its place in (f, all of h, c).
+    places = np.concatenate(([0], 1 + coupled, 1 + len(common.rhs) + local))
     constant = np.concatenate(([0.0], -common.rhs / parts, np.zeros(len(local))))
     constant[places] += form.constant
     return Linear(constant, places[form.row], form.column, form.weight)

@@ -38,7 +38,9 @@ class Lowering:
     ) -> None:
         self.columns = Columns(shared.region, private.region)
         self.used_data: dict[str, Data] = {}
-        self._variables, self._data, self._own = ChainMap(private.forms, shared.forms), data, own
+        self._variables = ChainMap(private.forms, shared.forms)
+        self._data = data
+        self._own = own
         self._text = self._place = ""
 
     def lower(self, tree: Node, text: str, place: str) -> Linear:
@@ -64,11 +66,14 @@ class Lowering:
         return self._value(node, keep_sparse=False)
 
     def _values(self, nodes: Sequence[Node], keep_sparse: bool = True) -> list[Value]:
-        values, held = [], 0
+        values = []
+        held = 0
         for node in nodes:
-            values.append(value := self._value(node, keep_sparse))
+            value = self._value(node, keep_sparse)
+            values.append(value)
             if isinstance(value, Linear) and not isinstance(node, parser.Name):
-                require_room(held := held + max(value.size, len(value.row)))
+                held += max(value.size, len(value.row))
+                require_room(held)
         return values
 
     def _quote(self, node: Node) -> str:
@@ -105,28 +110,28 @@ class Lowering:
         return value
 
     def _power(self, node: parser.Power) -> Value:
-        was_inner, self.columns.is_inner = self.columns.is_inner, True
-        base, exponent = self._value(node.base), self._form(node.exponent)
+        was_inner = self.columns.is_inner
+        self.columns.is_inner = True
+        base = self._value(node.base)
+        exponent = self._form(node.exponent)
         self._enter("power", node, was_inner)
         if is_sparse(base) and exponent.is_constant and not exponent.shape and exponent.constant > 0:
             return sparse.entrywise(lambda entries: power(self.columns, entries, exponent), base)
         return power(self.columns, sparse.dense(base), exponent)
 
     def _index(self, node: parser.Index) -> Value:
-        keys = [
-            slice(*(end and self._whole(end, 0) for end in key))
-            if isinstance(key, parser.Slice)
-            else None
-            if self._word(key) is None
-            else self._whole(key, 1)
-            for key in node.keys
-        ]
+        keys = [self._key(key) for key in node.keys]
         whole = self._value(node.base)
         picked = sparse.index(whole, keys)
         # A name holds no function, and looking through a long variable at each index would be slow.
         if isinstance(whole, Linear) and not isinstance(node.base, parser.Name):
             self.columns.leave_out(whole, picked)
         return picked
+
+    def _key(self, key: Node | parser.Slice) -> algebra.Key:
+        if isinstance(key, parser.Slice):
+            return slice(*(None if end is None else self._whole(end, 0) for end in key))
+        return None if self._word(key) is None else self._whole(key, 1)
 
     def _whole(self, node: Node, most_dimensions: int, what: str = "an index") -> Any:
         """An int, or a list of them."""
@@ -142,7 +147,8 @@ class Lowering:
             raise InputError(f"{node.name} is a variable; index it as {node.name}[0], or multiply with *")
         name, function, arguments = bind(node, self._own)
         was_inner = self.columns.is_inner
-        self.columns.is_inner |= name not in AFFINE
+        if name not in AFFINE:
+            self.columns.is_inner = True
         positional, keywords = [], {}
         for parameter, given in arguments:
             value = self._argument(function, parameter, given)

@@ -140,12 +140,15 @@ def parse_expression(text: str) -> Node:
 def parse_relation(text: str) -> list[Comparison]:
     """One comparison, or two for a range such as `0 <= x <= 1`."""
     parser = _Parser(text)
-    left, comparisons = parser.sum(), list[Comparison]()
+    left = parser.sum()
+    comparisons = list[Comparison]()
     while parser.token in SENSES:
         if len(comparisons) == 2:
             parser.fail("a constraint has at most two comparisons", "write the rest as another constraint")
         sense = SENSES[parser.advance()]
-        comparisons.append(Comparison(left, sense, left := parser.sum()))
+        right = parser.sum()
+        comparisons.append(Comparison(left, sense, right))
+        left = right
     parser.finish()
     if not comparisons:
         raise InputError(f"{quoted(text)} compares nothing; a constraint needs <=, >= or ==")
@@ -167,7 +170,8 @@ class _Parser:
             raise InputError("the expression is empty; write 0 for nothing")
 
     def advance(self) -> str:
-        passed, self.taken = self.token, self.stop
+        passed = self.token
+        self.taken = self.stop
         self.count += 1
         if self.count > limits.TOKENS:
             raise InputError(
@@ -176,13 +180,15 @@ class _Parser:
             )
         match = _TOKEN.match(self.text, self.stop)
         assert match and match.lastgroup  # the last choice matches anywhere
-        self.kind, self.token = match.lastgroup, match[match.lastgroup]
+        self.kind = match.lastgroup
+        self.token = match[match.lastgroup]
         self.start, self.stop = match.span(self.kind)
         return passed
 
     def fail(self, cause: str, remedy: str = "") -> NoReturn:
         near = quoted(self.original[max(0, self.start - 30) : self.start + 20].strip())
-        raise InputError(f"{cause} at character {self.start + 1}, near {near}" + (remedy and f"; {remedy}"))
+        message = f"{cause} at character {self.start + 1}, near {near}"
+        raise InputError(f"{message}; {remedy}" if remedy else message)
 
     def unexpected(self, wanted: str) -> NoReturn:
         if self.kind == "end":
@@ -223,15 +229,19 @@ class _Parser:
 
     def product(self) -> Node:
         start = self.start
-        first, rest = self.signed(), []
+        first = self.signed()
+        rest = []
         while self.token in ("*", "/", "@"):
             rest.append((self.advance(), self.signed()))
         return Product(start, self.taken, first, rest) if rest else first
 
     def signed(self) -> Node:
-        start, negative, depth = self.start, False, self.depth
+        start = self.start
+        negative = False
+        depth = self.depth
         while self.token in ("+", "-"):
-            negative ^= self.advance() == "-"
+            if self.advance() == "-":
+                negative = not negative
         base_start = self.start
         node = self.primary()
         while self.token in ("[", ".T", *_SUPERSCRIPTS):
@@ -256,7 +266,8 @@ class _Parser:
         return Index(start, self.taken, base, keys)
 
     def primary(self) -> Node:
-        start, kind = self.start, self.kind
+        start = self.start
+        kind = self.kind
         if kind == "number":
             return Numbers(start, self.stop, np.array(float(self.advance())))
         if kind == "text":

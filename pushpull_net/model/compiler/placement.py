@@ -22,14 +22,17 @@ class Variables:
         balls, simplices = [], []
         for variable, (block, span) in zip(declared, spans(self.blocks), strict=True):
             self.forms[block.name] = Linear.columns(first + span.start, block.shape)
-            lower[span], upper[span], start[span] = variable.lower, variable.upper, variable.start
+            lower[span] = variable.lower
+            upper[span] = variable.upper
+            start[span] = variable.start
             single = block.length == 1  # then either set is a box, which every method prefers
             if variable.radius is not None:
                 lower[span], upper[span] = -variable.radius, variable.radius
                 if variable.radius > 0 and not single:
                     balls.append((span, variable.radius))
             elif variable.simplex is not None:
-                lower[span], upper[span] = variable.simplex if single else 0, variable.simplex
+                lower[span] = variable.simplex if single else 0
+                upper[span] = variable.simplex
                 if variable.simplex > 0 and not single:
                     simplices.append((span, variable.simplex))
         self.region = FeasibleSet(lower, upper, balls, simplices)

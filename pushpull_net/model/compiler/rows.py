@@ -73,9 +73,8 @@ class Rows:
     reduction: Reduction
     common: Placement
     private: Variables
-    used: (
-        Indices  # the shared entries and then the coupled rows that the agent uses, as `common` numbers them
-    )
+    # The agent uses these shared entries and then these coupled rows, as `common` numbers them.
+    used: Indices
     used_data: dict[str, Data]
     local: LocalRows
     warnings: list[str]
@@ -117,7 +116,8 @@ def lower_agent(part: AgentPart) -> Rows:
 
 def keep_rows(old: AgentPart, new: AgentPart) -> None:
     """After an update that changed only right-hand sides, or data that it does not name, a part keeps its rows."""
-    rows, common = lower_agent(old), placement_of(new.layout)
+    rows = lower_agent(old)
+    common = placement_of(new.layout)
     is_same = all(
         new.data.get(name, new.common_data.get(name)) is value for name, value in rows.used_data.items()
     )
@@ -126,13 +126,18 @@ def keep_rows(old: AgentPart, new: AgentPart) -> None:
 
 
 def _lower(part: AgentPart, common: Placement) -> Rows:
-    private, shared_size = Variables(part.private, common.shared.size), common.shared.size
+    private = Variables(part.private, common.shared.size)
+    shared_size = common.shared.size
     lowering = Lowering(common.shared, private, ChainMap(part.data, part.common_data), part.functions)  # type: ignore[arg-type]
-    columns, local, coupled = lowering.columns, LocalRows(), []
+    columns = lowering.columns
+    local = LocalRows()
+    coupled = []
     forms = [_cost(lowering, part)]
     for _, coupling in sorted(part.layout.constraints[name] for name in part.terms):
-        span, term = common.rows[coupling.name], _term(lowering, coupling, part.terms[coupling.name])
-        rows = ((term.counts() + (term.constant != 0)) * common.is_limited[span]).nonzero()[0]
+        span = common.rows[coupling.name]
+        term = _term(lowering, coupling, part.terms[coupling.name])
+        is_nonzero = (term.counts() > 0) | (term.constant != 0)
+        rows = (is_nonzero & common.is_limited[span]).nonzero()[0]
         forms.append(term if len(rows) == term.size else term.take(rows))
         coupled.append(rows + (shared_size + span.start))
     for number, text in enumerate(part.subject_to):
@@ -168,7 +173,8 @@ def _cost(lowering: Lowering, part: AgentPart) -> Linear:
 
 def _term(lowering: Lowering, coupling: Coupling, text: str) -> Linear:
     block = coupling.block
-    with place(key := f"terms.{coupling.name}"):
+    key = f"terms.{coupling.name}"
+    with place(key):
         term = lowering.lower(parse_expression(text), text, key)
         if term.size != 1 and [n for n in term.shape if n > 1] != [n for n in block.shape if n > 1]:
             raise InputError(
@@ -188,7 +194,8 @@ def _constraint(lowering: Lowering, text: str, label: str, local: LocalRows) -> 
     forms = []
     with place(label):
         for left_tree, sense, right_tree in parse_relation(text):
-            left, right = lowering.lower(left_tree, text, label), lowering.lower(right_tree, text, label)
+            left = lowering.lower(left_tree, text, label)
+            right = lowering.lower(right_tree, text, label)
             try:
                 form = algebra.subtract(left, right)
                 _require_convex(lowering.columns, form, sense)

@@ -74,7 +74,8 @@ def bind(call: FunctionCall, own: Collection[str]) -> Binding:
         tail = suggestion(call.name[:80], known) or f"; the functions are {', '.join(known)}"
         raise InputError(f"unknown function {quoted(call.name)}{tail}")
     named, more = _parameters(function)
-    usage = f"write {name}({', '.join(parameter.name for parameter in named.values())}{', ...' * bool(more)})"
+    listed = ", ".join(parameter.name for parameter in named.values())
+    usage = f"write {name}({listed}, ...)" if more else f"write {name}({listed})"
     given: dict[str, Node] = {}
     rest = []
     for position, (keyword, node) in enumerate(call.arguments):

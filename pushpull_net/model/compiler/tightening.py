@@ -25,7 +25,11 @@ class Tightening:
         return self._all_columns(v)[self.columns] if self.rows.reduction.helpers else v.copy()
 
     def start(self, v: Array) -> Array:
-        """As `tightened`, but an argument that is outside a domain and holds a helper is put at 1 by moving that."""
+        """As `tightened`, but inside the domains where a helper can bring that about.
+
+        An argument a <= 0 of a function that needs a > 0 is put at 1, if its last term is weight * helper:
+        helper += (1 - a) / weight.
+        """
         values = np.zeros(self.rows.columns)
         values[self.columns] = v
         with suppress(UserCodeError):  # a Python term need not be defined at the start
@@ -33,14 +37,14 @@ class Tightening:
         first_helper = self.rows.reduction.helpers[0][0]
         for kernel, _, arguments, _ in self.rows.reduction.terms:
             if not isinstance(kernel, str) and kernel.needs_positive:
-                short = arguments.at(values)[arguments.row]
+                a = arguments.at(values)[arguments.row]  # Each term has the value of its whole argument.
                 is_last = np.diff(arguments.row, append=-1) != 0
-                moved = is_last & (arguments.column >= first_helper) & (short <= 0)
-                values[arguments.column[moved]] += (1 - short[moved]) / arguments.weight[moved]
+                moved = is_last & (arguments.column >= first_helper) & (a <= 0)
+                values[arguments.column[moved]] += (1 - a[moved]) / arguments.weight[moved]
         return values[self.columns]
 
     def all_values(self, v: Array) -> Array:
-        """Of every column in use, the smooth functions' included, so that the rows are linear in them."""
+        """The value of every column in use, the smooth functions' included. The rows are linear in these."""
         values = self._all_columns(v)
         for kernel, parameters, arguments, outputs in self.rows.reduction.terms:
             assert not isinstance(kernel, str)
@@ -53,14 +57,17 @@ class Tightening:
         with np.errstate(all="ignore"):
             for definition in self.rows.reduction.tightening:
                 found = self._value(definition, definition.argument.at(values))
-                is_kept = np.isfinite(found) | isinstance(definition, Atom)
-                np.copyto(values[definition.columns], found, where=is_kept)
+                if isinstance(definition, Atom):
+                    values[definition.columns] = found
+                else:
+                    np.copyto(values[definition.columns], found, where=np.isfinite(found))
         return values
 
     def _value(self, definition: Definition, argument: Array) -> Array:
         if isinstance(definition, Helper):
             return definition.value(argument)
         assert isinstance(definition, Atom)
-        if isinstance(kind := definition.kernel, str):
+        kind = definition.kernel
+        if isinstance(kind, str):
             return UserKernel(kind, self.functions.get(kind), argument.shape).value(argument.ravel())
         return kind(definition.parameter).value(argument.ravel())

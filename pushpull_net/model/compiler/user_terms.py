@@ -62,7 +62,8 @@ def copy_modules(part: AgentPart, folder: Path) -> None:
 
 def _import(path: str, folder: str) -> Any:
     module, _, attributes = path.partition(":")
-    top, nearby = module.partition(".")[0], [entry for entry in (folder, str(Path.cwd())) if entry]
+    top = module.partition(".")[0]
+    nearby = [entry for entry in (folder, str(Path.cwd())) if entry]
     importlib.invalidate_caches()
     wanted = importlib.machinery.PathFinder.find_spec(top, nearby)
     _make_way(top, wanted.origin if wanted else None)

@@ -116,7 +116,8 @@ def premultiply(matrix: Matrix, value: Linear) -> Linear:
     elif width > 1:
         from scipy.sparse import identity, kron
 
-        require_room((matrix := to_sparse(matrix)).nnz * width)
+        matrix = to_sparse(matrix)
+        require_room(matrix.nnz * width)
         matrix = to_sparse(kron(matrix, identity(width), "csr"))
     return value.reshaped(-1).mapped(matrix).reshaped(height, *value.shape[1:])
 
@@ -158,15 +159,17 @@ def index(value: Linear, keys: Sequence[Key]) -> Linear:
         raise InputError(f"{shape_in_words(value.shape)} cannot take {len(picking)} index(es)")
     if are_paired(picking):
         rows, columns = map(positions, picking, value.shape)
-        entries = rows * value.shape[1] + columns
+        entries = np.ravel_multi_index((rows, columns), value.shape)
     else:
-        entries, lengths = np.zeros((), np.intp), iter(value.shape)
+        # Axis by axis, by Horner's rule: flat index = (flat index so far) * length + the index on this axis.
+        entries = np.zeros((), np.intp)
+        lengths = iter(value.shape)
         for key in [*keys, *[slice(None)] * (len(value.shape) - len(picking))]:
             length = 1 if key is None else next(lengths)
             chosen = positions(key, length)
             require_room(entries.size * chosen.size)
             entries = np.asarray(np.add.outer(entries * length, chosen))
-    if entries.ndim > 2 or are_paired(picking) and None in keys:
+    if entries.ndim > 2 or (are_paired(picking) and None in keys):
         raise InputError("an expression has at most two dimensions")
     return value.take(entries)
 

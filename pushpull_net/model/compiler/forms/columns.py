@@ -22,12 +22,22 @@ from topology_server.common.errors import InputError
 TOO_LARGE = "a number is too large for floating point; choose larger units"
 CURVATURE_NAMES = {1: "convex", 0: "affine", -1: "concave"}
 
-_LOWER, _UPPER, _CURVATURE, _IS_ATOM = range(4)
+# The table of columns has one row for each of these fields.
+_FIELDS = 4
+_LOWER, _UPPER, _CURVATURE, _IS_ATOM = range(_FIELDS)
+_SPARE_COLUMNS = 16  # The table starts with room for this many defined columns, and then grows by doubling.
 _NEGATED = ("min", "minimum", "sum_smallest")  # each is minus a convex helper
 _REMEDIES = {
     "log": "; write logistic(x) for log(1 + exp(x)), or log_sum_exp(x) for log(sum(exp(x)))",
     "sqrt": "; write norm(x) for sqrt(sum_squares(x)), or geo_mean([x, y]) for sqrt(x * y)",
 }
+
+
+class Extremes(NamedTuple):
+    """Flat bounds on the entries of a form: least <= x <= greatest."""
+
+    least: Array
+    greatest: Array
 
 
 class Offender(NamedTuple):
@@ -57,9 +67,11 @@ class Columns:
         self.warnings: list[str] = []
         self.origin = Origin("", "", "")  # the call that is being lowered
         self.is_inner = False  # whether that call is in the argument of a nonlinear function
-        self._shared, self._offset = shared, len(shared.lower)
-        self._table = np.zeros((4, len(private.lower) + 16))  # by column, past the shared ones
-        self._table[: _UPPER + 1, : len(private.lower)] = private.lower, private.upper
+        self._shared = shared
+        self._offset = len(shared.lower)
+        self._table = np.zeros((_FIELDS, len(private.lower) + _SPARE_COLUMNS))  # It has no shared column.
+        self._table[_LOWER, : len(private.lower)] = private.lower
+        self._table[_UPPER, : len(private.lower)] = private.upper
         self._coefficients = 0
 
     def define(
@@ -72,14 +84,16 @@ class Columns:
             return constant(new.value(new.argument.constant))
         self._coefficients += max(new.argument.size, len(new.argument.row))
         require_room(self._coefficients)
-        new.first, new.origin = self.count, self.origin
+        new.first = self.count
+        new.origin = self.origin
         self.definitions.append(new)
         self.count += new.count
         if self.count - self._offset > self._table.shape[1]:
-            self._table = np.hstack([self._table, np.zeros((4, self.count - self._offset))])
+            self._table = np.hstack([self._table, np.zeros((_FIELDS, self.count - self._offset))])
         table = self._table[:, new.first - self._offset : self.count - self._offset]
         table[_LOWER], table[_UPPER] = lower, upper
-        table[_CURVATURE], table[_IS_ATOM] = new.curvature, isinstance(new, Atom)
+        table[_CURVATURE] = new.curvature
+        table[_IS_ATOM] = isinstance(new, Atom)
         return Linear.columns(new.first, (new.count,))
 
     def leave_out(self, whole: Linear, picked: Linear) -> None:
@@ -90,13 +104,13 @@ class Columns:
     def definition_of(self, column: int) -> Definition:
         return self.definitions[bisect_right(self.definitions, column, key=lambda found: found.first) - 1]
 
-    def extremes(self, x: Linear) -> tuple[Array, Array]:
-        """Flat bounds on each entry's least and greatest value."""
+    def extremes(self, x: Linear) -> Extremes:
+        """By interval arithmetic: least = constant + Σ min(weight * lower, weight * upper), and greatest with max."""
         ends = [x.weight * self._by_column(side, x.column) for side in (_LOWER, _UPPER)]
-        return _sum_by_entry(x, np.minimum(*ends)), _sum_by_entry(x, np.maximum(*ends))
+        return Extremes(_sum_by_entry(x, np.minimum(*ends)), _sum_by_entry(x, np.maximum(*ends)))
 
     def entries_with(self, x: Linear, curvature: int) -> Mask:
-        """Flat: those that have a convex part (1), or a concave part (-1)."""
+        """A flat mask of the entries that have a convex part (1), or a concave part (-1)."""
         return np.bincount(x.row, self._curvatures(x) == curvature, x.size) > 0
 
     def is_affine(self, x: Linear) -> bool:
@@ -120,7 +134,8 @@ class Columns:
             least, greatest = self.extremes(x)
             rises, falls = least >= 0, greatest <= 0
         relative = self._curvatures(x) * curvature
-        found = self._first(x, (relative > 0) & ~rises[x.row] | (relative < 0) & ~falls[x.row])
+        breaks_rule = ((relative > 0) & ~rises[x.row]) | ((relative < 0) & ~falls[x.row])
+        found = self._first(x, breaks_rule)
         if found:
             same, opposite = CURVATURE_NAMES[curvature], CURVATURE_NAMES[-curvature]
             needed = {
@@ -149,7 +164,8 @@ class Columns:
         is_atom = self._by_column(_IS_ATOM, x.column) > 0
         if not is_atom.any():
             return x
-        entries, outer = np.unique(x.row[is_atom]), self.origin
+        entries = np.unique(x.row[is_atom])
+        outer = self.origin
         inner = self.definition_of(x.column[is_atom][0]).origin.function
         sign = np.where(self.entries_with(x, -1)[entries], -1.0, 1.0)
         self.origin = outer._replace(function=f"{outer.function}({inner}(...))")
@@ -158,21 +174,23 @@ class Columns:
         return x.with_entries(entries, helpers)
 
     def maximum(self, pieces: Linear, floor: float = -np.inf) -> Linear:
-        """The greatest in each row of a convex matrix. `floor` is any more that is known of it."""
+        """The greatest in each row of a convex matrix. `floor` is a lower bound on it that the caller knows."""
         least, greatest = (side.reshape(pieces.shape).max(axis=1) for side in self.extremes(pieces))
         return self.define(Maximum(pieces), least.clip(floor), greatest)
 
-    def _by_column(self, what: int, columns: Indices) -> Array:
-        own = self._table[what].take(columns - self._offset, mode="clip")
+    def _by_column(self, field: int, columns: Indices) -> Array:
+        own = self._table[field].take(columns - self._offset, mode="clip")
         if not self._offset:
             return own
-        shared = (
-            (self._shared.lower, self._shared.upper)[what].take(columns, mode="clip") if what <= _UPPER else 0
-        )
+        shared: Array | float = 0  # A shared variable is affine, and is no atom.
+        if field == _LOWER:
+            shared = self._shared.lower.take(columns, mode="clip")
+        elif field == _UPPER:
+            shared = self._shared.upper.take(columns, mode="clip")
         return np.where(columns < self._offset, shared, own)
 
     def _curvatures(self, x: Linear) -> Array:
-        """By triplet."""
+        """The curvature of each triplet's term, weight * column."""
         return self._by_column(_CURVATURE, x.column) * np.sign(x.weight)
 
     def _first(self, x: Linear, triplets: Mask) -> Offender | None:
@@ -181,7 +199,7 @@ class Columns:
 
 
 def _sum_by_entry(x: Linear, terms: Array) -> Array:
-    """With x's constant. Rounding must not put an argument that is fixed at a domain's edge outside it."""
+    """x's constant + Σ terms, by entry. Rounding must not put an argument that is fixed at a domain's edge outside."""
     sums = np.bincount(x.row, terms, x.size) + x.constant.ravel()
     if not np.count_nonzero(np.isfinite(sums) & (sums != 0)):
         return sums

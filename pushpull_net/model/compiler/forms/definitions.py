@@ -29,7 +29,8 @@ class Definition:
     origin: Origin
 
     def __init__(self, argument: Linear, count: int) -> None:
-        self.argument, self.count = argument, count
+        self.argument = argument
+        self.count = count
 
     @property
     def columns(self) -> slice:
@@ -41,7 +42,7 @@ class Definition:
         return self.count
 
     def domain(self) -> Mask:
-        """Flat: the entries of the argument that must not be negative."""
+        """A flat mask of the entries of the argument that must not be negative."""
         return np.zeros(self.argument.size, bool)
 
 
@@ -87,11 +88,11 @@ class Helper(Definition):
         return self.argument.shape[0]
 
     def value(self, x: Array) -> Array:
-        """Of every column, where the argument is x."""
+        """The value of every column, where the argument is x."""
         raise NotImplementedError
 
     def conditions(self, t: Linear, x: Linear) -> Conditions:
-        """For the columns t, given as a one-column matrix, and their rows x of the argument."""
+        """The conditions on the columns t, given as a one-column matrix, and their rows x of the argument."""
         return Conditions()
 
 
@@ -141,9 +142,9 @@ class QuadOverLin(Helper):
         return np.where(squares == 0, 0, squares / x[:, 0].clip(0))
 
     def conditions(self, t: Linear, x: Linear) -> Conditions:
-        y, rest = algebra.index(x, [slice(None), slice(1)]), algebra.index(x, [slice(None), slice(1, None)])
-        sides = [algebra.signed_sum([(1, y), (sign, t)]) for sign in (1, -1)]
-        return Conditions(cones=algebra.concatenate([*sides, rest.scaled(2.0)], 1))
+        y = algebra.index(x, [slice(None), slice(1)])
+        numerator = algebra.index(x, [slice(None), slice(1, None)])
+        return Conditions(cones=_rotated_cones(y, t, numerator))
 
 
 class GeoMean(Helper):
@@ -153,46 +154,55 @@ class GeoMean(Helper):
     weight has bit l with the u of the level below. Each row's columns are its u in that order, and the last is t.
     """
 
-    curvature, is_separable = -1, False
+    curvature = -1
+    is_separable = False
 
     def __init__(self, argument: Linear, weights: Indices) -> None:
         rows, length = argument.shape
         total = int(weights.sum())
         self._powers = weights / total
         depth = (total - 1).bit_length()
-        weights, leaves = np.append(weights, 2**depth - total), np.append(np.arange(length), -1)
-        self._levels: list[Indices] = []  # pairs (a, b), as places in (x, u)
+        # A node is a place in the row (x, u). The leaves are the x_j, and t, which is the last place.
+        leaves = np.append(np.arange(length), -1)
+        leaf_weights = np.append(weights, 2**depth - total)
+        self._levels: list[Indices] = []  # Each level lists the pairs of nodes (a, b) of its cones.
         below = leaves[:0]
+        next_node = length
         for bit in range(depth):
-            self._levels.append(np.append(below, leaves[weights >> bit & 1 == 1]).reshape(-1, 2))
-            below = length + np.arange(len(self._levels[-1]))
-            length += len(below)
+            has_bit = (leaf_weights >> bit) & 1 == 1
+            pairs = np.append(below, leaves[has_bit]).reshape(-1, 2)
+            self._levels.append(pairs)
+            below = next_node + np.arange(len(pairs))
+            next_node += len(pairs)
         Definition.__init__(self, argument, rows * sum(map(len, self._levels)))
 
     def domain(self) -> Mask:
         return np.ones(self.argument.size, bool)
 
     def value(self, x: Array) -> Array:
-        length, x = x.shape[1], x.clip(0)
-        nodes = np.hstack([x, np.empty((len(x), self.count // len(x)))])
+        """t = Π x_j^(w_j / Σ w), and then u = √(a b), level by level."""
+        rows, length = x.shape
+        x = x.clip(0)
+        nodes = np.hstack([x, np.empty((rows, self.count // rows))])
         nodes[:, -1] = np.prod(x**self._powers, axis=1)
+        next_node = length
         for pairs in self._levels:
-            nodes[:, length : length + len(pairs)] = np.sqrt(nodes[:, pairs]).prod(axis=2)
-            length += len(pairs)
-        return nodes[:, x.shape[1] :].ravel()
+            nodes[:, next_node : next_node + len(pairs)] = np.sqrt(nodes[:, pairs]).prod(axis=2)
+            next_node += len(pairs)
+        return nodes[:, length:].ravel()
 
     def conditions(self, t: Linear, x: Linear) -> Conditions:
         nodes = algebra.concatenate([x, t.reshaped(x.shape[0], -1)], 1)
         places = np.arange(nodes.size).reshape(nodes.shape)
         a, b = (nodes.take(places[:, side].reshape(-1, 1)) for side in np.vstack(self._levels).T)
-        sides = [algebra.signed_sum([(1, a), (sign, b)]) for sign in (1, -1)]
-        return Conditions(cones=algebra.concatenate([*sides, t.scaled(2.0)], 1))
+        return Conditions(cones=_rotated_cones(a, b, t))
 
 
 class RunningSum(Helper):
     """t_j = t_(j-1) + x_j along each row, which has n coefficients where the sums written out have n² / 2."""
 
-    curvature, is_separable = 0, False
+    curvature = 0
+    is_separable = False
 
     def __init__(self, argument: Linear) -> None:
         Definition.__init__(self, argument, argument.size)
@@ -205,3 +215,9 @@ class RunningSum(Helper):
         before = [Linear.of(np.zeros((x.shape[0], 1))), algebra.index(sums, [slice(None), slice(-1)])]
         steps = algebra.signed_sum([(1, sums), (-1, algebra.concatenate(before, 1)), (-1, x)])
         return Conditions(equalities=steps.reshaped(-1))
+
+
+def _rotated_cones(a: Linear, b: Linear, u: Linear) -> Linear:
+    """|u|² <= a b with a, b >= 0 in each row, as the second-order cone |(a - b, 2 u)| <= a + b."""
+    total = algebra.signed_sum([(1, a), (1, b)])
+    return algebra.concatenate([total, algebra.subtract(a, b), u.scaled(2.0)], 1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pushpull_net.model.compiler.forms.columns import Columns
-from pushpull_net.model.compiler.forms.definitions import Atom, Definition, Helper
+from pushpull_net.model.compiler.forms.definitions import Atom, Definition, Helper, Origin
 from pushpull_net.model.oracle.kernels import Kernel
 from pushpull_net.model.oracle.linear import Indices, Linear, Mask, stack
 from pushpull_net.model.validation.locations import quoted
@@ -22,6 +22,14 @@ class Terms(NamedTuple):
     parameters: Array
     arguments: Linear
     columns: Indices  # of the outputs, rising
+
+
+class _Domain(NamedTuple):
+    """`argument` must be >= 0, for the function of this kind that was called at `origin`."""
+
+    kind: str
+    origin: Origin
+    argument: Linear
 
 
 class Labelled(NamedTuple):
@@ -39,9 +47,8 @@ class Reduction:
     equalities: list[Labelled] = field(default_factory=list)
     domains: list[Labelled] = field(default_factory=list)  # inequalities that keep an argument in its domain
     cones: list[Labelled] = field(default_factory=list)  # each row of a form is one cone
-    tightening: list[Definition] = field(
-        default_factory=list
-    )  # what to evaluate, in order, for the helpers' values
+    # These definitions are evaluated, in order, to find the helpers' values.
+    tightening: list[Definition] = field(default_factory=list)
     nonsmooth: str = ""
     has_weightless_domains: bool = False
     warnings: list[str] = field(default_factory=list)
@@ -53,21 +60,25 @@ def reduce_columns(columns: Columns, cost: Linear, rows: Linear) -> Reduction:
     in_cost[cost.column] = in_use[rows.column] = True
     for dropped in columns.left_out:
         is_left_out[dropped] = True
-    domains = [(origin.function, origin, form) for origin, form in columns.nonnegative]
+    domains = [_Domain(origin.function, origin, form) for origin, form in columns.nonnegative]
     for _, form in columns.nonnegative:
         in_use[form.column] = True
     kept = []
     for definition in reversed(columns.definitions):  # each refers only to earlier columns
-        used, argument = in_use[definition.columns], definition.argument
+        used = in_use[definition.columns]
+        argument = definition.argument
         if isinstance(definition, Helper) and not definition.is_separable:
             used[:] = used.any()
-        if not used.all() and (form := _weightless_domain(columns, definition, used, is_left_out)).size:
-            domains.append((definition.origin.function, definition.origin, form))
-            in_use[form.column] = True
+        if not used.all():
+            form = _weightless_domain(columns, definition, used, is_left_out)
+            if form.size:
+                domains.append(_Domain(definition.origin.function, definition.origin, form))
+                in_use[form.column] = True
         if used.any():
             needed = argument.column
             if not used.all():
-                needed = needed[used[argument.row // (argument.size // definition.count)]]
+                entries_per_column = argument.size // definition.count
+                needed = needed[used[argument.row // entries_per_column]]
             in_use[needed] = is_inner[needed] = True
             kept.append(definition)
     kept.reverse()
@@ -85,9 +96,12 @@ def reduce_columns(columns: Columns, cost: Linear, rows: Linear) -> Reduction:
             continue
         # Methods must see a domain's edge wherever the optimum may lie on it. It cannot for log or inv_pos, whose
         # values are infinite there, nor for a root in the cost, whose derivative is.
-        exposed = atom.unguarded & in_use[atom.columns] & ~(in_cost[atom.columns] & (atom.curvature < 0))
+        is_root_in_cost = in_cost[atom.columns] & (atom.curvature < 0)
+        exposed = atom.unguarded & in_use[atom.columns] & ~is_root_in_cost
         if exposed.any():
-            domains.append((atom.kernel.kind, atom.origin, atom.argument.take(np.flatnonzero(exposed))))
+            domains.append(
+                _Domain(atom.kernel.kind, atom.origin, atom.argument.take(np.flatnonzero(exposed)))
+            )
     for kind, origin, form in domains:
         found.domains.append(Labelled(f"domain of {kind}", form.scaled(-1.0)))
         found.warnings.append(
@@ -109,21 +123,26 @@ def _weightless_domain(columns: Columns, definition: Definition, used: Mask, is_
     is_dropped = by_entry(is_left_out[definition.columns])
     is_left_out[argument.column[is_dropped[argument.row]]] = True
     is_left_out[argument.column[~is_dropped[argument.row]]] = False
-    may_be_negative = columns.extremes(argument)[0] < 0
+    may_be_negative = columns.extremes(argument).least < 0
     return argument.take(
         np.flatnonzero(definition.domain() & may_be_negative & ~by_entry(used) & ~is_dropped)
     )
 
 
 def _add_helper(found: Reduction, helper: Helper, used: Mask) -> None:
-    own, argument = np.flatnonzero(used), helper.argument
+    own = np.flatnonzero(used)
+    argument = helper.argument
     if not used.all():
         argument = argument.take(np.arange(argument.size).reshape(argument.shape)[own])
     conditions = helper.conditions(Linear.columns(helper.first, (helper.count,)).take(own[:, None]), argument)
     found.helpers.append(helper.first + own)
     found.helper_lower.append(np.full(len(own), conditions.lower))
     label = f"{helper.origin.function} in {helper.origin.place}"
-    for forms, form in zip((found.inequalities, found.equalities, found.cones), conditions[:3], strict=True):
+    for forms, form in (
+        (found.inequalities, conditions.inequalities),
+        (found.equalities, conditions.equalities),
+        (found.cones, conditions.cones),
+    ):
         if form is not None and form.size:
             forms.append(Labelled(label, form))
     found.nonsmooth = found.nonsmooth or helper.origin.function
@@ -141,7 +160,8 @@ def _grouped(atoms: Sequence[Atom], in_use: Mask) -> Iterator[Terms]:
         arguments = stack([atom.argument for atom in uses])
         parameters = np.concatenate([atom.parameter for atom in uses])
         columns = np.concatenate([np.arange(atom.first, atom.first + atom.count) for atom in uses])
-        single, used = (arguments.counts() <= 1) & kind.elementwise, in_use[columns]
+        single = (arguments.counts() <= 1) & kind.elementwise
+        used = in_use[columns]
         for chosen in (single & used, ~single & used):
             if chosen.all():
                 yield Terms(kind, parameters, arguments, columns)

@@ -60,7 +60,7 @@ def matmul(left: Value, right: Value) -> Value:
 
 
 def entrywise(function: Callable[[Linear], Linear], matrix: Value) -> Value:
-    """Of a function that is 0 at 0."""
+    """The function of each entry of a sparse matrix. It must be 0 at 0."""
     return to_sparse((function(Linear.of(matrix.data)).constant, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -79,9 +79,9 @@ def index(value: Value, keys: Sequence[algebra.Key]) -> Value:
 
 
 def _numbers(value: Value) -> Any:
-    return (
-        value if not isinstance(value, Linear) else value.constant if value.shape else value.constant.item()
-    )
+    if not isinstance(value, Linear):
+        return value
+    return value.constant if value.shape else value.constant.item()
 
 
 def _scales(matrix: Value, other: Value) -> bool:

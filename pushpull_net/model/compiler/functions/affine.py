@@ -23,7 +23,12 @@ LONGEST_WRITTEN_CUMSUM = 100
 def reduce(of_rows: Callable[[Linear], Linear], x: Linear, axis: Axis, keepdims: bool) -> Linear:
     """Applies a function of a matrix's rows along an axis of x, or to all of it."""
     at = None if axis is None else _checked(axis, x.shape)
-    rows = x.reshaped(1, -1) if at is None or len(x.shape) == 1 else x if at else algebra.transpose(x)
+    if at is None or len(x.shape) == 1:
+        rows = x.reshaped(1, -1)
+    elif at == 0:
+        rows = algebra.transpose(x)
+    else:
+        rows = x
     return of_rows(rows).reshaped(*_reduced(x.shape, at, keepdims))
 
 
@@ -50,17 +55,21 @@ def diff(c: Columns, x: Linear, k: float = 1, axis: int = 0) -> Linear:
             f"k must be a whole number from 0 to {x.shape[at] - 1}, for {shape_in_words(x.shape)}"
         )
     for _ in range(int(k)):
-        later, earlier = (algebra.index(x, [slice(None)] * at + [s]) for s in (slice(1, None), slice(-1)))
+        whole_axes = [slice(None)] * at
+        later = algebra.index(x, [*whole_axes, slice(1, None)])
+        earlier = algebra.index(x, [*whole_axes, slice(-1)])
         x = algebra.subtract(later, earlier)
     return x
 
 
 def cumsum(c: Columns, x: Linear, axis: Axis = 0) -> Linear:
     if axis is None or not x.shape:
-        x, axis = x.reshaped(-1), 0
+        x = x.reshaped(-1)
+        axis = 0
     if _checked(axis, x.shape) < len(x.shape) - 1:
         return algebra.transpose(cumsum(c, algebra.transpose(x), 1))
     length = x.shape[-1]
+    # Written out, a coefficient at place j of its row is in the length - j sums from there on.
     count = int((length - x.row % length).sum(dtype=np.int64))
     if length > LONGEST_WRITTEN_CUMSUM and count > 2 * x.size and c.is_affine(x):
         least, greatest = (side.reshape(-1, length).cumsum(axis=1).ravel() for side in c.extremes(x))
@@ -102,7 +111,8 @@ def diag(c: Columns, x: Value) -> Value:
     if x.is_constant and x.size**2 > SMALL:
         return to_sparse((x.constant, (places, places)))
     require_room(x.size**2)
-    return Linear.of(np.zeros((x.size, x.size))).with_entries(places * (x.size + 1), x)
+    shape = (x.size, x.size)
+    return Linear.of(np.zeros(shape)).with_entries(np.ravel_multi_index((places, places), shape), x)
 
 
 def trace(c: Columns, x: Value) -> Linear:
@@ -112,7 +122,10 @@ def trace(c: Columns, x: Value) -> Linear:
 def _diagonal(x: Value) -> Linear:
     if len(x.shape) != 2 or x.shape[0] != x.shape[1]:
         raise InputError(f"the matrix must be square, but this is {shape_in_words(x.shape)}")
-    return x.take(np.arange(0, x.size, x.shape[0] + 1)) if isinstance(x, Linear) else Linear.of(x.diagonal())
+    if not isinstance(x, Linear):
+        return Linear.of(x.diagonal())
+    places = np.arange(x.shape[0])
+    return x.take(np.ravel_multi_index((places, places), x.shape))
 
 
 def _joined(items: Sequence[Value], axis: int) -> Value:

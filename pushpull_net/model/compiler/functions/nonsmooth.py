@@ -18,6 +18,9 @@ from topology_server.common.errors import InputError
 
 _ZERO = Linear.of(0.0)
 _DENOMINATOR = 2**29  # geo_mean's weights are exact to one part in this, and their sum fits 32 bits
+# A ratio r of weights counts as the fraction p / q if |p / q - r| <= tolerance * r and q <= denominator.
+_SIMPLE_TOLERANCE = 1e-12
+_SIMPLE_DENOMINATOR = 2**16
 
 
 def maximum(c: Columns, x: Linear, y: Linear, *more: Linear) -> Linear:
@@ -62,7 +65,7 @@ def sum_largest(c: Columns, x: Linear, k: float, axis: Axis = None, keepdims: bo
             return rows.row_sums()
         if k <= 1:
             return c.maximum(rows).scaled(k)
-        level = c.define(KthLargest(rows, k), c.extremes(rows)[0].reshape(rows.shape).min(axis=1))
+        level = c.define(KthLargest(rows, k), c.extremes(rows).least.reshape(rows.shape).min(axis=1))
         above = pos(c, algebra.subtract(rows, level.reshaped(-1, 1)))
         return algebra.signed_sum([(1, level.scaled(k)), (1, above.row_sums())])
 
@@ -125,9 +128,10 @@ def quad_over_lin(c: Columns, x: Linear, y: Linear, axis: Axis = None, keepdims:
     if y.size != 1:
         raise InputError(f"y must be a scalar, but it is {shape_in_words(y.shape)}")
     y = y.reshaped()
-    if y.is_constant or x.is_constant and x.constant.all():  # then it is smooth
+    if y.is_constant or (x.is_constant and x.constant.all()):  # then it is smooth
         return algebra.multiply(sum_squares(c, x, axis, keepdims), elementwise(c, InvPos, -1, y))
-    x, y = c.operand(x, 1, "by sign"), c.operand(y, 1, "decreasing")
+    x = c.operand(x, 1, "by sign")
+    y = c.operand(y, 1, "decreasing")
 
     def of_rows(rows: Linear) -> Linear:
         return c.define(QuadOverLin(algebra.concatenate([y.broadcast((rows.shape[0], 1)), rows], 1)), 0)
@@ -145,16 +149,14 @@ def geo_mean(
         is_usable = (
             len(given) == rows.shape[1] and np.isfinite(given).all() and given.min() >= 0 < given.max()
         )
-        if not is_usable or p is not None and not p.is_constant:
+        if not is_usable or (p is not None and not p.is_constant):
             raise InputError(f"p must be {rows.shape[1]} constant weights, none negative and not all 0")
         weights = _whole_weights(given)
-        rows, weights = (
-            algebra.index(rows, [slice(None), weights.nonzero()[0].tolist()]),
-            weights[weights > 0],
-        )
+        rows = algebra.index(rows, [slice(None), weights.nonzero()[0].tolist()])
+        weights = weights[weights > 0]
         if len(weights) == 1:  # as in CVXPY, it is then that entry, of either sign
             return rows.reshaped(-1)
-        if (c.extremes(rows)[1] < 0).any():
+        if (c.extremes(rows).greatest < 0).any():
             raise InputError("the argument must be >= 0, and within the variables' bounds it never is")
         tree = c.define(GeoMean(rows, weights), 0).reshaped(rows.shape[0], -1)
         return algebra.index(tree, [slice(None), -1])
@@ -165,9 +167,10 @@ def geo_mean(
 def _whole_weights(weights: Array) -> Indices:
     """Small whole numbers in the same proportions, or large ones in nearly the same."""
     distinct, places = np.unique(weights / weights.max(), return_inverse=True)
-    fractions = [Fraction(weight).limit_denominator(2**16) for weight in distinct]
+    fractions = [Fraction(weight).limit_denominator(_SIMPLE_DENOMINATOR) for weight in distinct]
     scale = math.lcm(*(fraction.denominator for fraction in fractions))
-    if scale * len(weights) > _DENOMINATOR or not np.allclose(np.array(fractions, float), distinct, 1e-12, 0):
+    are_simple = np.allclose(np.array(fractions, float), distinct, rtol=_SIMPLE_TOLERANCE, atol=0)
+    if scale * len(weights) > _DENOMINATOR or not are_simple:
         return np.ceil(weights / weights.sum() * _DENOMINATOR).astype(np.intp)
     return np.rint(distinct * scale).astype(np.intp)[places]
 
@@ -184,12 +187,9 @@ def _largest_magnitude(c: Columns, rows: Linear) -> Linear:
     """max(x, -x) over each row. A curved entry has a known sign, so one of the two is enough."""
     c.require_composable(rows, 1, "by sign")
     convex, concave = (c.entries_with(rows, curvature).reshape(rows.shape) for curvature in (1, -1))
-    return c.maximum(
-        algebra.concatenate(
-            [rows.scaled(np.where(concave, 0.0, 1.0)), rows.scaled(np.where(convex, 0.0, -1.0))], 1
-        ),
-        floor=0,
-    )
+    positive = rows.scaled(np.where(concave, 0.0, 1.0))
+    negative = rows.scaled(np.where(convex, 0.0, -1.0))
+    return c.maximum(algebra.concatenate([positive, negative], 1), floor=0)
 
 
 def _euclidean(c: Columns, rows: Linear) -> Linear:

@@ -9,13 +9,14 @@ from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
 # These apply to the matrix with a unit diagonal, so they do not depend on its units.
-_DOUBLE_ROUNDING = 1e-10  # a negative eigenvalue this small, relative to the largest, passes without a word
-_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of each entry, in data that was once float32
-_SHIFTS = (0.0, 1e-14, 1e-12, _DOUBLE_ROUNDING)  # tried in turn on a sparse matrix that may be singular
+_DOUBLE_ROUNDING = 1e-10  # A negative eigenvalue this small, relative to the largest, gets no warning.
+_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # An entry that was once float32 may be so far off.
+_SHIFTS = (0.0, 1e-14, 1e-12, _DOUBLE_ROUNDING)  # The shifts are tried in turn, as a matrix may be singular.
 _EPSILON = float(np.finfo(float).eps)
-_DOUBTFUL_PIVOT = _EPSILON**0.5  # a smaller one may be all that rounding left of 0
-_PROBES = 16  # random vectors, which estimate a squared length within a factor of 4 but once in a thousand
-_PIVOT_MARGIN = 4  # that factor
+_DOUBTFUL_PIVOT = _EPSILON**0.5  # A pivot below this may be all that rounding left of 0.
+# This many random vectors estimate a squared length within a factor of _PIVOT_MARGIN, 999 times in 1,000.
+_PROBES = 16
+_PIVOT_MARGIN = 4
 _INDEFINITE = (
     "the matrix has eigenvalues of both signs, so the form is not convex; it must be positive semidefinite. "
     "If rounding is the cause, give more digits, or write sum_squares(F @ x) with its factor"
@@ -31,13 +32,14 @@ class Squares(NamedTuple):
 
 
 def diagonalise(matrix: Matrix) -> Squares:
-    """For a dense or sparse matrix that is semidefinite of either sign."""
+    """x' P x as squares, for a dense or sparse P that is semidefinite of either sign."""
     if not isinstance(matrix, np.ndarray) and matrix.shape[0] ** 2 <= SMALL:
         matrix = matrix.toarray()
     diagonal = matrix.diagonal()
     sign = -1.0 if diagonal.min() < 0 else 1.0
     if (matrix != 0).sum() == np.count_nonzero(diagonal) and (sign * diagonal >= 0).all():
         return Squares(None, diagonal)
+    # P = sign U S U with U = diag(unit), so that S has a unit diagonal. A root F of S gives the factor F U.
     unit = np.sqrt(np.where(diagonal == 0, abs(matrix).max(), np.abs(diagonal)))
     scaled = sign * matrix / unit / unit[:, None]
     if not np.isfinite(abs(scaled).max()):
@@ -77,16 +79,20 @@ def _by_edges(matrix: Matrix) -> Squares | None:
     """
     from scipy.sparse import triu
 
-    diagonal, edges = matrix.diagonal(), triu(matrix, 1).tocoo()
-    excess = 2 * diagonal - abs(matrix).sum(axis=1)
+    diagonal = matrix.diagonal()
+    edges = triu(matrix, 1).tocoo()
+    excess = 2 * diagonal - abs(matrix).sum(axis=1)  # p_ii - Σ |p_ij| over j ≠ i
     excess[np.abs(excess) <= np.diff(matrix.indptr) * _EPSILON * diagonal] = 0
     if (excess < 0).any():
         return None
     nodes = np.flatnonzero(excess)
-    rows = np.arange(edges.nnz + len(nodes))
-    entries = np.concatenate([np.ones(len(rows)), np.sign(edges.data)])
-    places = np.append(rows, rows[: edges.nnz]), np.concatenate([edges.row, nodes, edges.col])
-    factor = to_sparse((entries, places), (len(rows), len(diagonal)))
+    # The factor has a row x_i + sign(p_ij) x_j for each edge, and then a row x_i for each node with an excess.
+    edge_rows = np.arange(edges.nnz)
+    node_rows = edges.nnz + np.arange(len(nodes))
+    rows = np.concatenate([edge_rows, node_rows, edge_rows])
+    columns = np.concatenate([edges.row, nodes, edges.col])
+    entries = np.concatenate([np.ones(edges.nnz), np.ones(len(nodes)), np.sign(edges.data)])
+    factor = to_sparse((entries, (rows, columns)), (edges.nnz + len(nodes), len(diagonal)))
     return Squares(factor, np.append(np.abs(edges.data), excess[nodes]))
 
 
@@ -103,14 +109,18 @@ def _sparse_root(matrix: Matrix) -> tuple[Matrix, Array, bool]:
         except RuntimeError:  # a pivot is exactly 0
             continue
         require_room(lu.nnz // 2)
-        if (pivots := lu.U.diagonal()).min() > 0 and (lu.perm_r == lu.perm_c).all():
+        pivots = lu.U.diagonal()
+        if pivots.min() > 0 and (lu.perm_r == lu.perm_c).all():
             kept = np.flatnonzero(_are_real(pivots, lu.L, shift))
             return to_sparse(lu.L.T)[kept][:, lu.perm_c], pivots[kept], shift > _DOUBLE_ROUNDING
     raise InputError(_INDEFINITE)
 
 
 def _are_real(pivots: Array, lower: Matrix, shift: float) -> Mask:
-    """Pivot k is v' (P + shift I) v for row v of L⁻¹. Where v' P v is 0, the shift and rounding still leave some."""
+    """Which pivots are more than the shift and rounding would leave of 0: pivot > margin (shift + ε) |v|².
+
+    Pivot k is v' (P + shift I) v, where v is row k of L⁻¹. |v|² is the mean of (v . z)² over normal vectors z.
+    """
     from scipy.sparse.linalg import spsolve_triangular
 
     is_real = pivots > _DOUBTFUL_PIVOT

@@ -45,17 +45,23 @@ def huber(c: Columns, x: Linear, M: float = 1) -> Linear:
 
 
 def square(c: Columns, x: Linear) -> Linear:
-    if (
-        not x.is_constant
-        and x.column[0] >= c.variables
-        and isinstance(norm := c.definition_of(x.column[0]), Norm)
-    ):
-        rows = x.column - norm.first
-        if (x.counts() == 1).all() and not x.constant.any() and ((rows >= 0) & (rows < norm.count)).all():
-            # The square of a norm needs no cone.
-            squares = _applied(c, kernels.Square, 2, algebra.index(norm.argument, [rows.tolist()]))
-            return squares.row_sums().scaled(x.weight**2).reshaped(*x.shape)
-    return elementwise(c, kernels.Square, 2, x)
+    squares = _squared_norms(c, x)
+    return elementwise(c, kernels.Square, 2, x) if squares is None else squares
+
+
+def _squared_norms(c: Columns, x: Linear) -> Linear | None:
+    """(w |y|)² = w² Σ y_j², which needs no cone. It is None unless each entry of x is a multiple of a norm."""
+    if x.is_constant or x.column[0] < c.variables:
+        return None
+    norm = c.definition_of(x.column[0])
+    if not isinstance(norm, Norm):
+        return None
+    rows = x.column - norm.first
+    is_of_this_norm = (rows >= 0) & (rows < norm.count)
+    if (x.counts() != 1).any() or x.constant.any() or not is_of_this_norm.all():
+        return None
+    squares = _applied(c, kernels.Square, 2, algebra.index(norm.argument, [rows.tolist()]))
+    return squares.row_sums().scaled(x.weight**2).reshaped(*x.shape)
 
 
 def sum_squares(c: Columns, x: Linear, axis: Axis = None, keepdims: bool = False) -> Linear:
@@ -66,16 +72,20 @@ def power(c: Columns, x: Linear, p: Linear) -> Linear:
     if x.is_constant and p.is_constant:
         algebra.common_shape([x, p])
         return constant(x.constant**p.constant)
-    if x.is_constant and (x.constant > 0).all():
+    if x.is_constant and (x.constant > 0).all():  # x^p = exp(p log x)
         return elementwise(c, kernels.Exp, 0, algebra.multiply(p, Linear.of(np.log(x.constant))))
     exponent = algebra.number(p, "the exponent")
-    if exponent in (0, 1, 2):
-        return square(c, x) if exponent == 2 else x if exponent else Linear.of(np.ones(x.shape))
+    if exponent == 0:
+        return Linear.of(np.ones(x.shape))
+    if exponent == 1:
+        return x
+    if exponent == 2:
+        return square(c, x)
     kernel = kernels.power_kernel(exponent)
     if exponent > 1 and kernel.defined_at_zero and not c.is_affine(x):
         # A convex x cannot be held at 0 or above, and CVXPY then solves for the power of pos(x).
         c.require_composable(x, 1, "increasing")
-        entries = np.flatnonzero(c.entries_with(x, 1) & ~(c.extremes(x)[0] >= 0))
+        entries = np.flatnonzero(c.entries_with(x, 1) & ~(c.extremes(x).least >= 0))
         if len(entries):
             pieces = [x.take(entries[:, None]), Linear.of(np.zeros((len(entries), 1)))]
             x = x.with_entries(entries, c.maximum(algebra.concatenate(pieces, 1)))
@@ -113,9 +123,12 @@ def log_sum_exp(c: Columns, x: Linear, axis: Axis = None, keepdims: bool = False
         if rows.is_constant:
             return Linear.of(np.logaddexp.reduce(rows.constant, axis=1))
         count, length = rows.shape
+        # A row's value is in its first column, and log Σ e^x >= max x.
         least = np.zeros(rows.shape)
-        least[:, 0] = c.extremes(rows)[0].reshape(rows.shape).max(axis=1)
-        atom = Atom(kernels.LogSumExp, np.arange(c.count, c.count + count, dtype=float).repeat(length), rows)
+        least[:, 0] = c.extremes(rows).least.reshape(rows.shape).max(axis=1)
+        # The kernel tells rows apart by its parameter, so each gets a number that no other use has.
+        row_numbers = np.arange(c.count, c.count + count, dtype=float)
+        atom = Atom(kernels.LogSumExp, row_numbers.repeat(length), rows)
         return c.define(atom, least.ravel()).reshaped(count, length).row_sums()
 
     return reduce(of_rows, c.operand(x, 1, "increasing"), axis, keepdims)
@@ -124,25 +137,38 @@ def log_sum_exp(c: Columns, x: Linear, axis: Axis = None, keepdims: bool = False
 def rel_entr(c: Columns, x: Linear, y: Linear) -> Linear:
     """x log(x / y). Where either cannot move, it is a function of the other alone."""
     shape = algebra.common_shape([x, y])
-    x, y = c.operand(x, 1, "neither").broadcast(shape), c.operand(y, 1, "decreasing").broadcast(shape)
-    (x_least, x_greatest), (y_least, y_greatest) = c.extremes(x), c.extremes(y)
+    x = c.operand(x, 1, "neither").broadcast(shape)
+    y = c.operand(y, 1, "decreasing").broadcast(shape)
+    x_least, x_greatest = c.extremes(x)
+    y_least, y_greatest = c.extremes(y)
     x_fixed = x_least == x_greatest
     y_fixed = (y_least == y_greatest) & ~x_fixed & ~c.entries_with(y, -1)
     is_zero = x_fixed & (x_least == 0)
     if (x_greatest < 0).any() or np.where(is_zero, y_greatest < 0, y_greatest <= 0).any():
         raise InputError("it needs x >= 0 and y > 0, and within the variables' bounds that never holds")
     value = Linear.of(np.zeros(shape))
-    if len(at := np.flatnonzero(is_zero & (y_least < 0))):
+
+    # Where x = 0 the value is 0, and all that remains is the domain y >= 0.
+    at = np.flatnonzero(is_zero & (y_least < 0))
+    if len(at):
         c.nonnegative.append((c.origin, y.take(at)))
-    if len(at := np.flatnonzero(x_fixed & ~is_zero)):
+
+    # Where x is fixed, the value is -x log(y / x).
+    at = np.flatnonzero(x_fixed & ~is_zero)
+    if len(at):
         logs = _applied(c, kernels.Log, 0, y.take(at).scaled(1 / x_least[at]))
         value = value.with_entries(at, logs.scaled(-x_least[at]))
-    if len(at := np.flatnonzero(y_fixed)):
+
+    # Where y is fixed, the value is -y entr(x / y).
+    at = np.flatnonzero(y_fixed)
+    if len(at):
         entropies = _applied(c, kernels.Entr, 0, x.take(at).scaled(1 / y_least[at]))
         value = value.with_entries(at, entropies.scaled(-y_least[at]))
-    if len(at := np.flatnonzero(~x_fixed & ~y_fixed)):
+
+    at = np.flatnonzero(~x_fixed & ~y_fixed)
+    if len(at):
         pairs = algebra.concatenate([x.take(at[:, None]), y.take(at[:, None])], 1)
-        atom = Atom(kernels.RelEntr, 0, pairs, c.extremes(pairs)[0] < 0)
+        atom = Atom(kernels.RelEntr, 0, pairs, c.extremes(pairs).least < 0)
         value = value.with_entries(at, c.define(atom).reshaped(-1, 2).row_sums())
     return value
 
@@ -166,15 +192,18 @@ def python_term(c: Columns, x: Linear) -> Linear:
 
 def _applied(c: Columns, kernel: type[Kernel], parameter: float, x: Linear) -> Linear:
     """The kernel of each entry of an operand."""
-    at, settled, unguarded = x.constant.ravel(), x.counts() == 0, None
+    # An entry is settled if it cannot move, and `at` then has its value.
+    at = x.constant.ravel()
+    settled = x.counts() == 0
+    unguarded = None
     upper: Array | float = np.inf
     if (kernel.needs_positive or kernel.defined_at_zero) and not x.is_constant:
-        at, greatest = c.extremes(x)
-        settled, unguarded = at == greatest, at < 0
-        if not c.is_affine(x):
-            settled &= ~c.entries_with(x, 1) & ~c.entries_with(
-                x, -1
-            )  # the inner functions' domains must stay
+        least, greatest = c.extremes(x)
+        at = least
+        settled = least == greatest
+        unguarded = least < 0
+        if not c.is_affine(x):  # The domains of the inner functions must stay.
+            settled &= ~c.entries_with(x, 1) & ~c.entries_with(x, -1)
         if (greatest < 0 if kernel.defined_at_zero else greatest <= 0).any():
             needed = ">= 0" if kernel.defined_at_zero else "> 0"
             raise InputError(f"the argument must be {needed}, and within the variables' bounds it never is")
