@@ -27,6 +27,11 @@ class OwnedSlice(NamedTuple):
     entries: Integers  # flat indices, in the shape of the slice
 
 
+class _Sliced(NamedTuple):
+    array: Any
+    entries: Integers
+
+
 class Claims:
     def __init__(self, problem: cp.Problem, agents: Any) -> None:
         if not isinstance(agents, Mapping) or not agents or not all(isinstance(name, str) for name in agents):
@@ -67,8 +72,11 @@ class Claims:
         key = self._structures.key(expression)
         if key not in self._terms or not (is_in_objective or expression.args):
             return None
-        agents, turn = self._terms[key], self._met[key] if is_in_objective else 0
-        self._met[key] += is_in_objective
+        agents = self._terms[key]
+        if not is_in_objective:
+            return agents[0]
+        turn = self._met[key]
+        self._met[key] += 1
         return agents[turn] if turn < len(agents) else agents[0]
 
     def holders_by_entry(self, expression: Any) -> Integers | None:
@@ -87,15 +95,20 @@ class Claims:
             raise InputError(
                 f"{quoted(repr(item))} is not a CVXPY Variable, constraint or term; list those, {_EXAMPLE}"
             )
-        elif isinstance((sliced := _sliced(item))[0], cp.Variable):
-            self._claim_variable(agent, item, *sliced)
+        else:
+            self._claim_expression(agent, item)
+
+    def _claim_expression(self, agent: int, item: Any) -> None:
+        array, entries = _sliced(item)
+        if isinstance(array, cp.Variable):
+            self._claim_variable(agent, item, array, entries)
         elif isinstance(item, cp.Parameter):
-            self._claim_parameter(agent, item, *sliced)
+            self._claim_parameter(agent, item, array, entries)
         else:
             if not self._occurrences:
                 self._count(self._objective)
-            if isinstance(sliced[0], cp.Parameter) and not self._is_slice_in_objective(item, sliced[0]):
-                self._claim_parameter(agent, item, *sliced)
+            if isinstance(array, cp.Parameter) and not self._is_slice_in_objective(item, array):
+                self._claim_parameter(agent, item, array, entries)
             else:
                 self._claim_term(agent, item)
 
@@ -120,7 +133,8 @@ class Claims:
         self.slices[variable.id].append(OwnedSlice(agent, entries))
 
     def _claim_term(self, agent: int, term: Any, is_whole: bool = True) -> None:
-        kind, key = kind_of(term), self._structures.key(term)
+        kind = kind_of(term)
+        key = self._structures.key(term)
         if self._occurrences[key] and (kind != "addexpression" or term is not self._objective):
             if len(self._terms[key]) < self._occurrences[key]:
                 self._terms[key].append(agent)
@@ -143,11 +157,15 @@ class Claims:
         if kind in ("multiply", "divexpression") and len(varying) == 1 and varying[0].size == 1:
             inner = varying[0]
             is_own = all(id(node) in self._objects for node in (inner.args if _is_sum(inner) else [inner]))
-            if is_own := is_own and not isinstance(_sliced(inner)[0], cp.Variable):
-                self._claim_term(agent, inner)
-            return is_own
+            if not is_own or isinstance(_sliced(inner).array, cp.Variable):
+                return False
+            self._claim_term(agent, inner)
+            return True
         array, entries = _sliced(term.args[0] if kind == "sum" else term)
-        if isinstance(array, cp.Variable) or not self._occurrences[key := self._structures.key(array)]:
+        if isinstance(array, cp.Variable):
+            return False
+        key = self._structures.key(array)
+        if not self._occurrences[key]:
             return False
         owners = self._entries.setdefault(key, np.full(array.size, SHARED, np.int64))
         self._require_unclaimed(term, agent, owners[entries].ravel())
@@ -183,7 +201,9 @@ def _is_sum(expression: Any) -> bool:
 def _flattened(items: Any) -> Iterator[Any]:
     """An item stands for a list of one, and lists may be nested. A subproblem is its objective and constraints."""
     if isinstance(items, cp.Problem):
-        yield from [items.objective] * (not items.objective.expr.is_constant()) + items.constraints
+        if not items.objective.expr.is_constant():
+            yield items.objective
+        yield from items.constraints
     elif isinstance(items, Iterable) and not isinstance(items, str | cp.Expression):
         for item in items.values() if isinstance(items, Mapping) else items:
             yield from _flattened(item)
@@ -191,12 +211,13 @@ def _flattened(items: Any) -> Iterator[Any]:
         yield items
 
 
-def _sliced(expression: Any) -> tuple[Any, Integers]:
+def _sliced(expression: Any) -> _Sliced:
     """What is left under all indices, transposes and reshapes, and the flat indices that they pick from it."""
     entries = flat_indices(expression.shape)
     while rearranges(expression) and len(expression.args) == 1 and kind_of(expression) != "diag_vec":
-        expression, entries = expression.args[0], np.asarray(rearranged(expression).ravel()[entries])
-    return expression, entries
+        entries = np.asarray(rearranged(expression).ravel()[entries])
+        expression = expression.args[0]
+    return _Sliced(expression, entries)
 
 
 class _Structures:

@@ -54,7 +54,8 @@ def parameters_in(*items: Any) -> list[Any]:
     seen: set[int] = set()
     pending = list(reversed(items))
     while pending:
-        if id(item := pending.pop()) in seen:
+        item = pending.pop()
+        if id(item) in seen:
             continue
         seen.add(id(item))
         if isinstance(item, cp.Parameter):

@@ -39,7 +39,8 @@ class Dealing:
     """`declared`, `rows` and `parameters` say where everything went. They are by agent, or SHARED for all."""
 
     def __init__(self, extraction: Extraction) -> None:
-        self._extraction, self._symbols = extraction, extraction.symbols
+        self._extraction = extraction
+        self._symbols = extraction.symbols
         self.declared: dict[SymbolSource, dict[int, Declared]] = {}
         self.rows: dict[Relation, list[DealtRows]] = {}
         self._positions: dict[SymbolSource, Integers] = {}
@@ -90,7 +91,8 @@ class Dealing:
         self.rows[relation] = [DealtRows(np.arange(form.size), None, name)]
 
     def _deal(self, relation: Relation) -> list[DealtRows]:
-        form, numbers = relation.form, relation.form.numbers()
+        form = relation.form
+        numbers = relation.form.numbers()
         first, last = self._symbols.owners_of(form)
         agent = np.where(first == last, np.maximum(first, 0), _COUPLED)
         if relation.holder is not None:
@@ -100,11 +102,14 @@ class Dealing:
         always_holds = is_plain & (abs(numbers) <= CONSTANT_ROW_TOLERANCE)
         if relation.sense == "<=":
             always_holds |= (numbers == -np.inf) | (is_plain & (numbers < 0))
-        kept, rows = np.flatnonzero(~always_holds), []
+        kept = np.flatnonzero(~always_holds)
+        rows = []
         for owner, among in groups(agent[kept]):
-            part, sense = form.take(kept[among]), relation.sense
+            part = form.take(kept[among])
+            sense = relation.sense
             if sense == "<=" and (part.weight[part.column != ONE] < 0).all():
-                part, sense = part.scaled(-1), ">="
+                part = part.scaled(-1)
+                sense = ">="
             if owner == _COUPLED:
                 rows.append(DealtRows(kept[among], None, self._couple(relation.name, part, sense)))
             else:
@@ -120,7 +125,8 @@ class Dealing:
         return f"subject_to[{len(share.subject_to) - 1}]"
 
     def _couple(self, name: str, form: Form, sense: str) -> str:
-        name, rhs = unused(name, self._constraint_names), 0.0 - form.numbers()
+        name = unused(name, self._constraint_names)
+        rhs = 0.0 - form.numbers()
         self._constraints[name] = {"sense": sense} | ({"size": form.size} if form.size > 1 else {})
         self._constraints[name]["rhs"] = rhs if np.ptp(rhs) else rhs[0]
         self._spread(name, form.keeping(~form.holds_number))
@@ -150,7 +156,9 @@ class Dealing:
             unwritten = np.setdiff1d(
                 flat_indices(source.symbols.shape), np.concatenate([[], *written[source]])
             )
-            for argument in (source.arguments[k] for k in source.domain if len(unwritten)):
+            if not len(unwritten):
+                continue
+            for argument in (source.arguments[k] for k in source.domain):
                 argument = argument.take(flat_indices(argument.shape)[unwritten])
                 may_be_negative = (self._symbols.signs_of(argument) <= 0) & (
                     self._symbols.curvatures_of(argument) <= 0
@@ -164,8 +172,10 @@ class Dealing:
 
         It is an agent's if that agent lists it, or if some entry of it is in the terms of one agent alone.
         """
-        symbols, users = self._symbols, np.zeros(self._symbols.count, np.int64)
-        home, is_private = np.full(symbols.count, SHARED), np.zeros(symbols.count, bool)
+        symbols = self._symbols
+        users = np.zeros(self._symbols.count, np.int64)
+        home = np.full(symbols.count, SHARED)
+        is_private = np.zeros(symbols.count, bool)
         for agent, share in enumerate(self._shares):
             for source, entries in share.writer.used.items():
                 used = source.symbols.ravel()[np.concatenate(entries)]
@@ -217,12 +227,15 @@ class Dealing:
     def _declare(self, source: VariableSource) -> dict[int, Declared]:
         """Each owner has its entries under the Variable's name, in the shape of the slice that it listed."""
         if source not in self.declared:
-            flat, name, names = source.symbols.ravel(), source.name, self._extraction.names
+            flat = source.symbols.ravel()
+            name = source.name
+            names = self._extraction.names
             slices = {} if source.leaf is None else dict(self._extraction.claims.slices[source.leaf.id])
             if source.leaf is None:
                 self._helpers += 1
                 name = unused(f"helper{self._helpers}", names)
-            self.declared[source], self._positions[source] = {}, np.zeros(flat.size, np.int64)
+            self.declared[source] = {}
+            self._positions[source] = np.zeros(flat.size, np.int64)
             for owner, entries in groups(self._symbols.owner[flat]):
                 if len(entries) == flat.size:
                     entries = flat_indices(source.symbols.shape)
@@ -238,7 +251,8 @@ class Dealing:
 
 
 def _variable_table(source: Any, declared: Declared) -> Table:
-    shape, entries = declared.symbols.shape, declared.symbols - source.symbols.flat[0]
+    shape = declared.symbols.shape
+    entries = declared.symbols - source.symbols.flat[0]
     table: Table = {"shape": list(shape)} if len(shape) == 2 else {"size": shape[0]} if shape else {}
     for key, bound in ("lower", source.lower), ("upper", source.upper):
         values = np.ravel(bound)[entries]

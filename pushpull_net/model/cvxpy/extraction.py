@@ -76,7 +76,8 @@ class ReducedAtom(NamedTuple):
 
 class Extraction:
     def __init__(self, problem: cp.Problem, claims: Claims) -> None:
-        self.symbols, self.claims = Symbols(), claims
+        self.symbols = Symbols()
+        self.claims = claims
         self.parameters = ParameterValues()
         self.relations: list[Relation] = []
         self.stated: list[tuple[str, Any]] = []  # the user's constraints, each with its place
@@ -136,7 +137,8 @@ class Extraction:
     def _restrict(self, variable: cp.Variable) -> None:
         """The attributes that no box states."""
         lower, upper = variable.attributes.get("bounds") or (None, None)
-        self._name, constraints = f"{variable.name()}_attributes", []
+        self._name = f"{variable.name()}_attributes"
+        constraints = []
         self._place = f"the attributes of {quoted(variable.name())}"
         if isinstance(lower, cp.Expression):
             constraints.append(lower <= variable)
@@ -144,7 +146,8 @@ class Extraction:
             constraints.append(variable <= upper)
         if variable.attributes["symmetric"] or variable.attributes["hermitian"]:
             *batch, i, j = np.nonzero(np.triu(np.ones(variable.shape), 1))
-            constraints += [variable[*batch, i, j] == variable[*batch, j, i]] if len(i) else []
+            if len(i):
+                constraints.append(variable[*batch, i, j] == variable[*batch, j, i])
         for constraint in constraints:
             self._state(constraint)
         self._name = "objective"
@@ -156,7 +159,8 @@ class Extraction:
         self._constraint(constraint, has_dual)
 
     def _constraint(self, constraint: Any, has_dual: bool = False) -> None:
-        kind, duals = kind_of(constraint), constraint.dual_variables if has_dual else [None]
+        kind = kind_of(constraint)
+        duals = constraint.dual_variables if has_dual else [None]
         if kind in RELATIONS:
             sense, sign = RELATIONS[kind]
             expression = self._switched(constraint) if kind == "inequality" else constraint.expr
@@ -203,7 +207,8 @@ class Extraction:
         """As `_form`, but what an agent has listed stays together, as an atom of that agent's."""
         if not self.claims.has_terms or (not is_in_objective and expression.is_constant()):
             return self._form(expression)
-        outer, holder = self._holder, self.claims.holder(expression, is_in_objective)
+        outer = self._holder
+        holder = self.claims.holder(expression, is_in_objective)
         if holder is not None and holder != outer:
             self._holder = holder
             form = self._listed(self._form(expression), holder)
@@ -211,7 +216,8 @@ class Extraction:
             return form
         if holder is not None or expression.is_constant() or not isinstance(expression, Atom):
             return self._form(expression)
-        is_in_objective &= isinstance(expression, AffAtom)
+        if not isinstance(expression, AffAtom):
+            is_in_objective = False  # The objective's terms are what it reaches through affine atoms.
         forms = [
             self._term(each, is_in_objective) if may_be_term(each, expression) else self._form(each)
             for each in expression.args
@@ -227,7 +233,8 @@ class Extraction:
 
     def _listed(self, form: Form, agent: int) -> Form:
         source = AtomSource("({0})", [form.reshaped((form.size, 1))], is_listed=True)
-        signs, curvatures = self.symbols.signs_of(form), self.symbols.curvatures_of(form)
+        signs = self.symbols.signs_of(form)
+        curvatures = self.symbols.curvatures_of(form)
         return self.symbols.atom(source, signs, curvatures, agent).reshaped(form.shape)
 
     def _form(self, expression: Any) -> Form:
@@ -283,14 +290,18 @@ class Extraction:
 
     def _cumsum(self, x: Form, axis: int | None) -> Form:
         """A long one is s_k = s_(k-1) + x_k, with helper variables s for each agent's own part of x."""
-        lines, owners = along(flat_indices(x.shape), axis), self.symbols.owner[x.column]
+        lines = along(flat_indices(x.shape), axis)
+        owners = self.symbols.owner[x.column]
         if lines.shape[1] <= LONGEST_WRITTEN_CUMSUM or x.is_constant:
             return x.running_sums(lines)
-        first = owners[owners != SHARED].min() if owners.max() != SHARED else 0
-        owners = (
-            np.where(owners == SHARED, first, owners) if self._holder is None else 0 * owners + self._holder
-        )
-        sums, x = [x.keeping(x.holds_number).running_sums(lines)], x.keeping(is_varying := ~x.holds_number)
+        if self._holder is None:
+            first = owners[owners != SHARED].min() if owners.max() != SHARED else 0
+            owners = np.where(owners == SHARED, first, owners)
+        else:
+            owners = np.full_like(owners, self._holder)
+        is_varying = ~x.holds_number
+        sums = [x.keeping(x.holds_number).running_sums(lines)]
+        x = x.keeping(is_varying)
         for owner, terms in groups(owners[is_varying]):
             part = x.keeping(terms)
             steps = np.isin(lines, part.row)
@@ -309,7 +320,8 @@ class Extraction:
         if not compat.has_reduction(atom):
             raise InputError(f"{shown(atom)} is not supported; restate it")
         self.parameters.freeze(atom)
-        arguments, constraints = list(atom.args), []
+        arguments = list(atom.args)
+        constraints = []
         for k, argument in enumerate(atom.args):
             if not argument.is_affine():
                 arguments[k] = bound = cp.Variable(argument.shape)
@@ -337,9 +349,11 @@ class Extraction:
 
 def unused(name: str, taken: set[str]) -> str:
     """The name, with a number if it is taken. It is taken from now on."""
-    free, number = name, 1
+    free = name
+    number = 1
     while free in taken:
-        free = f"{name}_{(number := number + 1)}"
+        number += 1
+        free = f"{name}_{number}"
     taken.add(free)
     return free
 
@@ -362,7 +376,8 @@ def _of_no_entries(atom: Any) -> Form:
 
 
 def _box(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
-    attributes, shape = variable.attributes, variable.shape
+    attributes = variable.attributes
+    shape = variable.shape
     lower = np.full(shape, 0.0 if variable.is_nonneg() else -np.inf)
     upper = np.full(shape, 0.0 if variable.is_nonpos() else np.inf)
     for end, tighter, bound in zip(

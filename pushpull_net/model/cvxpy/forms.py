@@ -37,7 +37,7 @@ class Form:
     @classmethod
     def of_terms(cls, terms: Triplets, shape: tuple[int, ...]) -> "Form":
         """The inverse of `terms`."""
-        factor, column = terms.column >> 32, terms.column & 0xFFFFFFFF
+        factor, column = triplets.unpack_pairs(terms.column)
         return cls(shape, terms.row, factor, column, terms.weight, terms.condition)
 
     @classmethod
@@ -45,7 +45,8 @@ class Form:
         if sp.issparse(value):
             flat = value.tocoo().reshape((1, -1)).tocsr()
             flat.sum_duplicates()
-            row, weight = flat.indices.astype(np.int64), flat.data.astype(float)
+            row = flat.indices.astype(np.int64)
+            weight = flat.data.astype(float)
         else:
             weight = np.asarray(value, float).ravel()
             row = np.arange(len(weight), dtype=np.int64)
@@ -53,14 +54,15 @@ class Form:
 
     @classmethod
     def of_symbols(cls, symbols: Integers, are_factors: bool = False) -> "Form":
-        flat, ones = symbols.ravel(), np.zeros(symbols.size, np.int64)
+        flat = symbols.ravel()
+        ones = np.zeros(symbols.size, np.int64)
         factor, column = (flat, ones) if are_factors else (ones, flat)
         return cls(symbols.shape, np.arange(flat.size, dtype=np.int64), factor, column, np.ones(flat.size))
 
     @property
     def terms(self) -> Triplets:
         """With each pair of a factor and a column as one number."""
-        return Triplets(self.row, self.factor << 32 | self.column, self.weight, self.condition)
+        return Triplets(self.row, triplets.pack_pairs(self.factor, self.column), self.weight, self.condition)
 
     @property
     def size(self) -> int:
@@ -158,6 +160,8 @@ def stack(forms: Sequence[Form]) -> Form:
 
 def groups(labels: Integers) -> Iterator[tuple[int, Any]]:
     """Each label in rising order, with the rising indices that have it."""
+    if not len(labels):
+        return
     order = np.argsort(labels, kind="stable")
-    for indices in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else ():
+    for indices in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         yield int(labels[indices[0]]), indices

@@ -15,7 +15,9 @@ class Helpers:
     """One agent's. Each entry costs a coupled row, which `couple` adds, so equal ones are merged."""
 
     def __init__(self, symbols: Symbols, agent: int, couple: Callable[[Form, str, Tie], object]) -> None:
-        self._symbols, self._agent, self._couple = symbols, agent, couple
+        self._symbols = symbols
+        self._agent = agent
+        self._couple = couple
         self._known: dict[tuple[bytes, bool], int] = {}
 
     def localise(self, form: Form, context: Context) -> Form:
@@ -33,7 +35,8 @@ class Helpers:
             is_listed = np.array([isinstance(kind, AtomSource) and kind.is_listed for kind in kinds])[source]
             parts.append(self._copies(form.keeping(is_foreign & ~is_atom), context.needs_sign))
             rest = is_atom | ~is_foreign
-            form, is_foreign = form.keeping(rest), (is_foreign & is_listed)[rest]
+            form = form.keeping(rest)
+            is_foreign = (is_foreign & is_listed)[rest]
         parts += [form.keeping(~is_foreign), self._replaced(form.keeping(is_foreign), context.needs_sign)]
         return add(parts, form.shape)
 
@@ -49,19 +52,23 @@ class Helpers:
             sums = Form((len(first),), group.ravel(), ones, form.column, np.sign(form.weight)).merged()
             distinct = {_content(sums.keeping(terms))[0]: len(terms) for _, terms in groups(sums.row)}
             if sum(distinct.values()) == len(variables):
-                copies, terms = self._replaced(sums, needs_sign), form.keeping(first)
+                copies = self._replaced(sums, needs_sign)
+                terms = form.keeping(first)
                 return replace(terms, column=copies.column, weight=abs(terms.weight) * copies.weight)
         return replace(form, column=self._replaced(Form.of_symbols(variables), needs_sign).column[variable])
 
     def _replaced(self, form: Form, needs_sign: bool) -> Form:
         """A helper for each entry that is not 0: equal to it, above it if it is convex, below if concave."""
-        rows, keys, signs = [], [], []
+        rows = []
+        keys = []
+        signs = []
         new: dict[tuple[bytes, bool], tuple[int, int]] = {}
         for row, terms in groups(form.row):
             content, sign = _content(form.keeping(terms))
             rows.append(row)
             signs.append(sign)
-            keys.append(key := (content, needs_sign))
+            key = content, needs_sign
+            keys.append(key)
             if key not in self._known:
                 new.setdefault(key, (row, sign))
         if new:

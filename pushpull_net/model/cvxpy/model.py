@@ -68,10 +68,12 @@ class Model:
 
     def adopt(self, data: Data | None, agents: Mapping[str, Data] | None, rhs: Data | None) -> None:
         """Sets the Parameters of these names, or an agent's entries of them, after an update that went by name."""
-        self._is_edited |= bool(rhs)
+        if rhs:
+            self._is_edited = True
         for agent, changed in [(None, data), *(agents or {}).items()]:
             self._values.adopt(changed or {}, agent)
-            self._is_edited |= not self._values.are_parameters(changed or {})
+            if not self._values.are_parameters(changed or {}):
+                self._is_edited = True
 
     def verify(self, scenario: Scenario) -> None:
         """Refuses a scenario whose cost or rows are not the problem's, with the Parameters as of `changes`."""
@@ -86,14 +88,15 @@ class Model:
         """Why an `optimal` result is no answer to the problem, whose cost and rows may be off by `slack`."""
         if result["absent"]:
             return None
-        point, objective = self._values.point(result), result["objective"]
+        point = self._values.point(result)
+        objective = result["objective"]
         if objective is None or not np.isfinite(np.append(point, objective)).all():
             return "Not confirmed optimal: the answer holds a value that is not finite."
         if self._is_edited or self._parameters.have_changed:
             return None
         with np.errstate(all="ignore"):
             breach = self._verifier.at_answer(list(scenario.parts.values()), point, objective, slack)
-        return breach and f"Not confirmed optimal: at the answer, {breach}. {_REMEDY}"
+        return f"Not confirmed optimal: at the answer, {breach}. {_REMEDY}" if breach else None
 
     def require_present(self, absent: Iterable[str]) -> None:
         """Without its helper variable, a helper's coupled row would hold the other agents' sum at 0."""

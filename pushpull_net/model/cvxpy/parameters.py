@@ -27,7 +27,8 @@ class ParameterValues:
         if not any(copy is parameter for copy in copies):
             copies.append(parameter)
             require_alike(copies[0], parameter)
-            self.has_infinite |= bool(np.isinf(parameter_value(parameter)).any())
+            if np.isinf(parameter_value(parameter)).any():
+                self.has_infinite = True
 
     def freeze(self, reader: Any) -> None:
         """The translation of this atom or cone holds the present values of some Parameters."""

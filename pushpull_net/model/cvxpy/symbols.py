@@ -74,7 +74,8 @@ class Symbols:
     def add(
         self, source: SymbolSource, shape: tuple[int, ...], owner: Any, sign: Any, curvature: Any = 0
     ) -> Integers:
-        start, self.count = self.count, self.count + int(np.prod(shape, dtype=np.int64))
+        start = self.count
+        self.count += int(np.prod(shape, dtype=np.int64))
         if self.count > self._table.shape[1]:
             self._table = np.pad(self._table, ((0, 0), (0, self.count)))
         for line, value in zip(self._table, (len(self.sources), owner, sign, curvature), strict=True):
@@ -91,7 +92,8 @@ class Symbols:
     def atom(self, source: AtomSource, sign: Any, curvature: Any, owner: int | None = None) -> Form:
         """A vector. An entry that holds several agents' variables belongs to the first of them."""
         entries = source.arguments[0].shape[0]
-        if is_constant := all(argument.is_constant for argument in source.arguments):
+        is_constant = all(argument.is_constant for argument in source.arguments)
+        if is_constant:
             curvature = 0
         first = np.full(entries, _NOBODY)
         for argument in source.arguments:
@@ -106,7 +108,8 @@ class Symbols:
     def owners_of(self, form: Form) -> tuple[Integers, Integers]:
         """By entry, the first and the last agent whose private variables it holds."""
         owners = self.owner[form.column]
-        first, last = np.full(form.size, _NOBODY), np.full(form.size, SHARED, np.int64)
+        first = np.full(form.size, _NOBODY)
+        last = np.full(form.size, SHARED, np.int64)
         np.minimum.at(first, form.row[owners != SHARED], owners[owners != SHARED])
         np.maximum.at(last, form.row, owners)
         return np.minimum(first, last), last
@@ -114,7 +117,8 @@ class Symbols:
     def signs_of(self, form: Form) -> Integers:
         """By entry: the sign that all its terms have, or 0."""
         signs = np.sign(form.weight) * self.sign[form.factor] * self.sign[form.column]
-        total, count = np.bincount(form.row, signs, form.size), np.bincount(form.row, minlength=form.size)
+        total = np.bincount(form.row, signs, form.size)
+        count = np.bincount(form.row, minlength=form.size)
         return np.where(abs(total) == count, np.sign(total), 0).astype(np.int64)
 
     def curvatures_of(self, form: Form) -> Integers:

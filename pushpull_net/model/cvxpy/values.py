@@ -56,7 +56,8 @@ class ValueTransfer:
         for source, holders in self._holders.items():
             if source.name in data:
                 old = parameter_value(source.leaf).reshape(declared_shape(source.leaf.shape))
-                new, value = to_dense(to_data_like(data[source.name], old)), old.copy()
+                new = to_dense(to_data_like(data[source.name], old))
+                value = old.copy()
                 entries = slice(None) if agent is None else holders[self._agents.index(agent)]
                 value.flat[entries] = new.flat[entries]
                 self._parameters.assign(source.leaf, value.reshape(source.leaf.shape))
@@ -73,7 +74,8 @@ class ValueTransfer:
         return point
 
     def write_back(self, result: Any, objective_at: Callable[[Array], float]) -> None:
-        problem, status = self._problem, _STATUS.get(result.status, cp.SOLVER_ERROR)
+        problem = self._problem
+        status = _STATUS.get(result.status, cp.SOLVER_ERROR)
         if result.reason == "unbounded":
             status = cp.UNBOUNDED
         has_point = status in (cp.OPTIMAL, cp.USER_LIMIT)
@@ -88,8 +90,9 @@ class ValueTransfer:
             compat.store_value(variable, values.get(variable.id))
         for dual, rows in self._duals:
             compat.store_value(dual, self._multipliers(dual.shape, rows, plain) if has_point else None)
-        for constraint in problem.constraints if has_point else ():
-            _reshape_dual_values(constraint)
+        if has_point:
+            for constraint in problem.constraints:
+                _reshape_dual_values(constraint)
         worst = np.inf if isinstance(problem.objective, cp.Minimize) else -np.inf
         value = {cp.INFEASIBLE: worst, cp.UNBOUNDED: -worst}.get(status)
         if has_point:

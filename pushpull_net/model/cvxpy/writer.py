@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from pushpull_net.model.cvxpy.forms import ONE, Form, Integers, flat_indices, groups
 from pushpull_net.model.cvxpy.symbols import AtomSource, ParameterSource, Symbols, SymbolSource
+from pushpull_net.model.oracle.triplets import pack_pairs, unpack_pairs
 from topology_server.common.blocks import Array
 
 _SPARSE_DENSITY = 0.25  # a matrix with fewer non-zeros than this is stored sparse ...
@@ -42,25 +43,30 @@ class Writer:
         localise: Callable[[Form, Context], Form],
         locate: Callable[[Integers], tuple[Declared, Integers]],
     ) -> None:
-        self.symbols, self._taken, self._prefix = symbols, taken, prefix
-        self._localise, self._locate = localise, locate
+        self.symbols = symbols
+        self._taken = taken
+        self._prefix = prefix
+        self._localise = localise
+        self._locate = locate
         self.data: dict[str, Any] = {}
-        self.used: dict[SymbolSource, list[Integers]] = defaultdict(
-            list
-        )  # the entries of Parameters and of atoms
+        # These entries of Parameters and of atoms have been written.
+        self.used: dict[SymbolSource, list[Integers]] = defaultdict(list)
         self._count = 0
 
     def write(self, form: Form, context: Context = Context()) -> str:  # noqa: B008
-        form, n = self._localise(form, context), form.size
+        n = form.size
+        form = self._localise(form, context)
         terms = form.keeping(~form.holds_number)
-        blocks = self._block(terms.factor) << 32 | self._block(terms.column)
+        blocks = pack_pairs(self._block(terms.factor), self._block(terms.column))
         if n > 1 and len(np.unique(blocks)) > _MOST_SUMMANDS:
-            blocks = 2 * (terms.factor != ONE) + (terms.column != ONE)
+            # Three summands are enough: the terms with a column alone, with a factor alone, and with both.
+            blocks = np.select([terms.factor == ONE, terms.column == ONE], [0, 1], default=2)
         summands = [self._product(terms.keeping(part), context) for _, part in groups(blocks)]
         numbers = form.numbers()
         if not summands:
             return self.constant(numbers if n > 1 else numbers[0])
-        summands += [self.number(numbers)] if numbers.any() else []
+        if numbers.any():
+            summands.append(self.number(numbers))
         return joined(summands)
 
     def number(self, values: Array) -> str:
@@ -70,10 +76,12 @@ class Writer:
     def constant(self, value: Any) -> str:
         if not np.ndim(value) and np.isfinite(value):
             return repr(float(value) + 0.0).removesuffix(".0")
-        while (name := f"{self._prefix}{self._count + 1}") in self._taken:
+        while True:
             self._count += 1
-        self.data[name], self._count = value, self._count + 1
-        return name
+            name = f"{self._prefix}{self._count}"
+            if name not in self._taken:
+                self.data[name] = value
+                return name
 
     def _block(self, symbols: Integers) -> Integers:
         return self.symbols.source[symbols] + 1
@@ -85,14 +93,16 @@ class Writer:
             return self._linear(terms, np.maximum(terms.factor, terms.column), pick)
         if not np.ptp(terms.factor):
             return f"{pick(terms.factor[:1])} * ({self._linear(terms, terms.column, pick)})"
-        pairs, pair = np.unique(terms.factor << 32 | terms.column, return_inverse=True)
+        pairs, pair = np.unique(pack_pairs(terms.factor, terms.column), return_inverse=True)
         return self._linear(
-            terms, pair, lambda k: "({} * {})".format(*map(pick, np.divmod(pairs[k], 1 << 32)))
+            terms, pair, lambda k: "({} * {})".format(*map(pick, unpack_pairs(pairs[k])))
         )
 
     def _linear(self, terms: Form, operands: Integers, pick: Callable[[Integers], str]) -> str:
         """A matrix times the operands, in the plainest of the ways to write that."""
-        n, row, weight = terms.size, terms.row, terms.weight
+        n = terms.size
+        row = terms.row
+        weight = terms.weight
         distinct, column = np.unique(operands, return_inverse=True)
         if len(distinct) == len(row) == n and (row == np.arange(n)).all():
             return self._scaled(weight, pick(operands))
@@ -113,7 +123,7 @@ class Writer:
         """A scalar if there is just one distinct symbol."""
         distinct, order = np.unique(symbols, return_inverse=True)
         symbols = distinct if len(distinct) == 1 else symbols
-        blocks = list(groups(self.symbols.source[distinct] << 32 | self.symbols.owner[distinct] + 1))
+        blocks = list(groups(pack_pairs(self.symbols.source[distinct], self.symbols.owner[distinct] + 1)))
         if len(blocks) == 1 and (len(distinct) == len(symbols) or not self._is_atom(symbols[0])):
             return self._pick_in_source(symbols, context)
         texts = [self._pick_in_source(distinct[part], context) for _, part in blocks]
@@ -157,7 +167,8 @@ class Writer:
         return f"{entries[0] or ''}:{entries[-1] + 1 if entries[-1] + 1 < length else ''}"
 
     def _atom(self, source: AtomSource, entries: Integers, context: Context) -> str:
-        texts, axis = [], ""
+        texts = []
+        axis = ""
         for whole in source.arguments:
             operands = whole.shape[1]
             argument = whole.take(entries[:, None] * operands + flat_indices((operands,)))
@@ -166,7 +177,8 @@ class Writer:
             )
             text = self.write(argument, Context(context.is_listed or source.is_listed, bool(needs_sign)))
             if "{axis}" in source.template and len(entries) > 1:
-                text, axis = f'reshape({text}, {argument.shape}, "C")', ", axis=1"
+                text = f'reshape({text}, {argument.shape}, "C")'
+                axis = ", axis=1"
             texts.append(text)
         texts += map(self._option, source.options)
         return source.template.format(*texts, axis=axis)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pushpull_net.model.cvxpy.compat import Atom, kind_of, kinds_of
 from pushpull_net.model.cvxpy.forms import ONE, Form, Integers, add, flat_indices, stack
 from pushpull_net.model.cvxpy.symbols import AtomSource, Symbols, sign_of
 from pushpull_net.model.oracle import rounding
+from pushpull_net.model.oracle.triplets import pack_pairs, unpack_pairs
 
 # These move entries about, or pad them with zeros.
 _REARRANGING = {
@@ -19,6 +20,13 @@ _REARRANGING = {
     *("hstack", "vstack", "concatenate", "diag_vec", "diag_mat", "upper_tri"),
 }
 _SUMMING = {"addexpression", "mulexpression", "sum", "trace", "cumsum", "conv", "convolve"}
+
+
+class _Pairing(NamedTuple):
+    """Term k of a product's constant side multiplies entry source[k, n] of the other side, into target[k, n]."""
+
+    target: Integers
+    source: Integers
 
 
 def rearranges(expression: Any) -> bool:
@@ -32,6 +40,7 @@ def rearranged(expression: Any) -> Integers:
         axes = np.broadcast_arrays(*np.indices(shapes[0], sparse=True))
         picked = tuple(axis[compat.index_key(expression)] for axis in axes)
         return np.reshape(np.ravel_multi_index(picked, shapes[0]), expression.shape).astype(np.int64)
+    # CVXPY moves the entries' own numbers about. They count from 1, so that its padding with 0 becomes -1.
     firsts = np.cumsum([1.0, *(argument.size for argument in expression.args)])
     moved = compat.numeric(
         expression,
@@ -41,7 +50,7 @@ def rearranged(expression: Any) -> Integers:
 
 
 def constant_value(expression: Any) -> Any:
-    """Of an expression of Constants. It is CVXPY's, but for sums that are only rounding."""
+    """The value of an expression of Constants. It is CVXPY's, but a sum that is only rounding is 0."""
     if not isinstance(expression, Atom) or not expression.size or not compat.has_numeric(expression):
         return expression.value
     arguments = [constant_value(argument) for argument in expression.args]
@@ -53,7 +62,7 @@ def constant_value(expression: Any) -> Any:
 
 
 def _count_of_summands(atom: Any) -> int:
-    """At most, in one entry."""
+    """The most terms that one entry of the atom adds up."""
     match kind_of(atom):
         case "addexpression":
             return len(atom.args)
@@ -71,7 +80,8 @@ def apply_affine(symbols: Symbols, expression: Any, forms: Sequence[Form]) -> Fo
         and not expression.is_affine()
     ):
         forms = [_with_evident_sign(symbols, *pair) for pair in zip(forms, expression.args, strict=True)]
-    shape, x = expression.shape, forms[0]
+    shape = expression.shape
+    x = forms[0]
     if rearranges(expression):
         return stack(forms).take(rearranged(expression))
     match kind_of(expression):
@@ -116,7 +126,8 @@ def along(indices: Integers, axis: Any) -> Integers:
 
 
 def sum_along(x: Form, axis: Any, shape: tuple[int, ...]) -> Form:
-    lines, target = along(flat_indices(x.shape), axis), np.empty(x.size, np.int64)
+    lines = along(flat_indices(x.shape), axis)
+    target = np.empty(x.size, np.int64)
     target[lines] = np.arange(len(lines))[:, None]
     return x.summed(target, shape)
 
@@ -131,14 +142,18 @@ def divide(symbols: Symbols, x: Form, by: Form, sign: int, shape: tuple[int, ...
 def _product(symbols: Symbols, kind: str, left: Form, right: Form, shape: tuple[int, ...]) -> Form:
     """One side is constant. Each of its terms multiplies some entries of the other side."""
     if kind == "multiply" or (kind == "mulexpression" and not (left.shape and right.shape)):
-        kind, left, right = "multiply", left.broadcast(shape), right.broadcast(shape)
+        kind = "multiply"
+        left = left.broadcast(shape)
+        right = right.broadcast(shape)
     elif kind == "mulexpression" and max(len(left.shape), len(right.shape)) > 2:
         left, right = _in_batches(left, right)
     is_left = left.is_numeric or (left.is_constant and not right.is_numeric)
     constant, other = (left, right) if is_left else (right, left)
-    target, source = _pairing(kind, left.shape, right.shape, constant.row[:, None], is_left)
-    term = np.repeat(np.arange(len(constant.row)), target.shape[1])
-    target, source, weight = target.ravel(), source.ravel(), constant.weight[term]
+    pairing = _pairing(kind, left.shape, right.shape, constant.row[:, None], is_left)
+    term = np.repeat(np.arange(len(constant.row)), pairing.target.shape[1])
+    target = pairing.target.ravel()
+    source = pairing.source.ravel()
+    weight = constant.weight[term]
     if constant.is_numeric:
         return other.mapped(target, source, weight, shape)
     terms = other.take(source).scaled(weight)
@@ -154,19 +169,19 @@ def _in_batches(left: Form, right: Form) -> tuple[Form, Form]:
     return left.broadcast(batch + left.shape[-2:]), right.broadcast(batch + right.shape[-2:])
 
 
-def _pairing(kind: str, left: tuple, right: tuple, at: Integers, is_left: bool) -> list[Integers]:
-    """For the constant side's entries `at`, a row each: the entries of the product, and of the other side."""
-    if kind == "multiply":
-        return [at, at]
-    if kind == "mulexpression":
-        return _matrix_pairing(left, right, at, is_left)
-    others = np.arange(np.prod(right if is_left else left, dtype=np.int64))
-    of_left, of_right = (at, others) if is_left else (others, at)
-    target = _kron_entries(left, right, of_left, of_right) if kind == "kron" else of_left + of_right
-    return [target, np.broadcast_to(others, target.shape)]
+def _pairing(kind: str, left: tuple, right: tuple, at: Integers, is_left: bool) -> _Pairing:
+    """For sides of these shapes. `at` is a column of the entries that the constant side's terms are in."""
+    match kind:
+        case "multiply":  # product[i] = left[i] right[i]
+            return _Pairing(at, at)
+        case "mulexpression":
+            return _matrix_pairing(left, right, at, is_left)
+        case "kron":
+            return _kron_pairing(left, right, at, is_left)
+    return _convolution_pairing(right if is_left else left, at)
 
 
-def _matrix_pairing(left: tuple, right: tuple, at: Integers, is_left: bool) -> list[Integers]:
+def _matrix_pairing(left: tuple, right: tuple, at: Integers, is_left: bool) -> _Pairing:
     """product[batch, i, j] = Σ_k left[batch, i, k] right[batch, k, j]"""
     height = left[-2] if len(left) > 1 else 1
     width = right[-1] if len(right) > 1 else 1
@@ -181,16 +196,25 @@ def _matrix_pairing(left: tuple, right: tuple, at: Integers, is_left: bool) -> l
         batch, k, j = _unravelled(at, right)
         i = np.arange(height)
         source = np.ravel_multi_index((batch, i, k), left)
-    return [np.ravel_multi_index((batch, i, j), (batches, height, width)), source]
+    return _Pairing(np.ravel_multi_index((batch, i, j), (batches, height, width)), source)
 
 
-def _kron_entries(left: tuple, right: tuple, of_left: Integers, of_right: Integers) -> Integers:
+def _kron_pairing(left: tuple, right: tuple, at: Integers, is_left: bool) -> _Pairing:
     """product[(i, k), (j, m)] = left[i, j] right[k, m]"""
-    left = (1, 1, *left)[-2:]
-    right = (1, 1, *right)[-2:]
-    i, j = _unravelled(of_left, left)
-    k, m = _unravelled(of_right, right)
-    return np.ravel_multi_index((i, k, j, m), (left[0], right[0], left[1], right[1]))
+    left_height, left_width = (1, 1, *left)[-2:]
+    right_height, right_width = (1, 1, *right)[-2:]
+    others = np.arange(math.prod(right if is_left else left))
+    i, j = _unravelled(at if is_left else others, (left_height, left_width))
+    k, m = _unravelled(others if is_left else at, (right_height, right_width))
+    target = np.ravel_multi_index((i, k, j, m), (left_height, right_height, left_width, right_width))
+    return _Pairing(target, np.broadcast_to(others, target.shape))
+
+
+def _convolution_pairing(other: tuple, at: Integers) -> _Pairing:
+    """product[n] = Σ constant[i] other[j] over i + j = n"""
+    j = np.arange(math.prod(other))
+    target = at + j
+    return _Pairing(target, np.broadcast_to(j, target.shape))
 
 
 def _unravelled(entries: Integers, shape: tuple) -> list[Any]:
@@ -199,10 +223,11 @@ def _unravelled(entries: Integers, shape: tuple) -> list[Any]:
 
 def _factor_product(symbols: Symbols, first: Integers, second: Integers) -> Integers:
     """A product of two factors is a factor of its own."""
-    product, both = np.maximum(first, second), (first != ONE) & (second != ONE)
+    product = np.maximum(first, second)
+    both = (first != ONE) & (second != ONE)
     if both.any():
-        pairs, pair = np.unique(first[both] << 32 | second[both], return_inverse=True)
-        a, b = np.divmod(pairs, 1 << 32)
+        pairs, pair = np.unique(pack_pairs(first[both], second[both]), return_inverse=True)
+        a, b = unpack_pairs(pairs)
         atom = AtomSource("(({0}) * ({1}))", [Form.of_symbols(side[:, None], True) for side in (a, b)])
         product[both] = symbols.atom(atom, symbols.sign[a] * symbols.sign[b], 0).factor[pair]
     return product

@@ -13,65 +13,79 @@ from pushpull_net.model.cvxpy.symbols import SHARED, Symbols
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
+_LARGEST_DENOMINATOR = 2**30  # CVXPY turns a power cone's exponents into fractions, with denominators up to this.
+
 
 def inequalities(cone: Any, arguments: Sequence[Any]) -> list[Any]:
     """What says that `arguments` lie in the cone."""
     match kind_of(cone):
-        case "soc":
+        case "soc":  # ‖x‖ <= t
             t, x = arguments
             return [(cp.norm(x, 2, axis=cone.axis) if x.ndim == 2 else cp.norm(x, 2)) <= t]
         case "rsoc":  # ‖x‖² <= 2 t u with t, u >= 0, which is ‖(√2 x, t - u)‖ <= t + u
-            t, u = (cp.reshape(each, (1, cone.num_cones()), order="F") for each in arguments[:2])
-            x = cp.reshape(arguments[2].T if cone.axis else arguments[2], (-1, t.size), order="F")
+            t, u, x = arguments
+            t, u = (cp.reshape(each, (1, cone.num_cones()), order="F") for each in (t, u))
+            x = cp.reshape(x.T if cone.axis else x, (-1, t.size), order="F")
             return [cp.norm(cp.vstack([np.sqrt(2) * x, t - u]), 2, axis=0) <= (t + u)[0]]
         case "expcone":  # y exp(x / y) <= z
             x, y, z = arguments
             return [x + cp.rel_entr(y, z) <= 0]
-        case "powcone3d":
+        case "powcone3d":  # |z| <= x^α y^(1 - α)
             x, y, z, alpha = (cp.vec(each, order="C") for each in (*arguments, cone.alpha))
             return _power_cones(cp.vstack([x, y]), z, np.stack([alpha.value, 1 - alpha.value]))
-        case "powconend":
-            w, alpha = (each.T if cone.axis else each for each in (arguments[0], cone.alpha))
-            shape = (w.shape[0], arguments[1].size)
-            return _power_cones(cp.reshape(w, shape, order="C"), arguments[1], np.reshape(alpha.value, shape))
+        case "powconend":  # |z| <= Π w_i^α_i
+            w, z = arguments
+            w, alpha = (each.T if cone.axis else each for each in (w, cone.alpha))
+            shape = (w.shape[0], z.size)
+            return _power_cones(cp.reshape(w, shape, order="C"), z, np.reshape(alpha.value, shape))
     raise InputError(f"{shown(cone)} is not supported; state it with <=, >= or ==")
 
 
 def is_outside(cone: Any, values: Sequence[Array], slack: float) -> bool:
-    """Even when the arguments move by `slack` towards the cone's inside. CVXPY's own test would call a solver."""
+    """Whether the arguments' values are outside the cone, even when they move by `slack` towards its inside.
+
+    The cones are those of `inequalities`. CVXPY's own test would call a solver.
+    """
     match kind_of(cone):
         case "soc":
             t, x = values
             excess = np.linalg.norm(np.atleast_1d(x), axis=cone.axis if x.ndim == 2 else None) - (t + slack)
         case "rsoc":
-            t, u = (each.ravel(order="F") + slack for each in values[:2])
-            x = (values[2].T if cone.axis else values[2]).reshape(-1, t.size)
+            t, u, x = values
+            t, u = (each.ravel(order="F") + slack for each in (t, u))
+            x = (x.T if cone.axis else x).reshape(-1, t.size)
             excess = np.where(np.minimum(t, u) < 0, 1.0, np.linalg.norm(x, axis=0) - np.sqrt(2 * t * u))
         case "expcone":
-            x, y, z = values[0] - slack, values[1] + slack, values[2] + slack
+            x, y, z = values
+            x = x - slack
+            y = y + slack
+            z = z + slack
             excess = np.where(np.minimum(y, z) <= 0, 1.0, x + y * np.log(y / z))
         case "powcone3d":
+            x, y, z = values
             alpha = np.ravel(cone.alpha.value)
-            bases = np.stack([values[0].ravel(), values[1].ravel()])
-            excess = _power_excess(bases + slack, np.stack([alpha, 1 - alpha]), values[2]) - slack
+            bases = np.stack([x.ravel(), y.ravel()])
+            excess = _power_excess(bases + slack, np.stack([alpha, 1 - alpha]), z) - slack
         case _:
-            bases, alpha = (each.T if cone.axis else each for each in (values[0], cone.alpha.value))
+            w, z = values
+            bases, alpha = (each.T if cone.axis else each for each in (w, cone.alpha.value))
             shape = (len(bases), -1)
-            excess = _power_excess(bases.reshape(shape) + slack, alpha.reshape(shape), values[1]) - slack
+            excess = _power_excess(bases.reshape(shape) + slack, alpha.reshape(shape), z) - slack
     return bool(np.any(excess > 0))
 
 
 def _power_excess(bases: Array, alpha: Array, z: Array) -> Array:
+    """|z_j| - Π_i bases_ij^α_ij, which is infinite where a base is negative."""
     return np.where(bases.min(axis=0) < 0, np.inf, abs(z.ravel()) - np.prod(bases**alpha, axis=0))
 
 
 def _power_cones(w: Any, z: Any, alpha: np.ndarray) -> list[Any]:
     """|z_j| <= the product over i of w_ij ** alpha_ij."""
-    return [cp.abs(z[j]) <= cp.geo_mean(w[:, j], alpha[:, j], max_denom=2**30) for j in range(z.size)]
+    return [cp.abs(z[j]) <= cp.geo_mean(w[:, j], alpha[:, j], max_denom=_LARGEST_DENOMINATOR) for j in range(z.size)]
 
 
 def owners(cone: Any, symbols: Symbols, forms: Sequence[Form], copy: Any, holder: int | None) -> Integers:
-    """For the copy of one argument. Each cone goes to the first agent whose variables it holds."""
+    """The owners of the copy of one argument. Each cone goes to the first agent whose variables it holds."""
     if holder is not None:
         return np.array(holder)
     count = cone.num_cones()
@@ -90,7 +104,7 @@ def owners(cone: Any, symbols: Symbols, forms: Sequence[Form], copy: Any, holder
 
 
 def nearest_owners(symbols: Symbols, forms: Sequence[Form], variable: Any, holder: int | None) -> Integers:
-    """For a helper variable of an atom: entry by entry if it is as large as the first argument."""
+    """The owners of an atom's helper variable. They go entry by entry if it is as large as the first argument."""
     if holder is not None:
         return np.array(holder)
     first, _ = symbols.owners_of(stack(forms))

@@ -15,7 +15,7 @@ from pushpull_net.model.cvxpy.refusals import shown
 from pushpull_net.model.cvxpy.symbols import SHARED, AtomSource, Symbols, sign_of
 from topology_server.common.errors import InputError
 
-# Each with the arguments that must not be negative.
+# Each elementwise atom is listed with those of its arguments that must not be negative.
 _ELEMENTWISE = {
     **dict.fromkeys(["abs", "exp", "logistic", "maximum", "minimum"], ()),
     **dict.fromkeys(["log", "entr"], (0,)),
@@ -27,7 +27,7 @@ _NORM = "norm({0}, 2{axis})"
 _BY_SIGN = {"abs", "huber", "power", "norm1", "norm_inf", "pnorm", "quad_over_lin", "quadform"}
 _SIGNED_AS_ARGUMENT = {"maximum", "max", "minimum", "min", "log_sum_exp", "sum_largest"}
 _NEVER_CHOSEN = {"maximum": -np.inf, "max": -np.inf, "minimum": np.inf, "min": np.inf}
-# Of a matrix's largest entry: CVXPY passes an eigenvalue of the wrong sign this small.
+# CVXPY passes an eigenvalue of the wrong sign if |eigenvalue| <= this * the matrix's largest entry.
 _SEMIDEFINITE_ROUNDING = 1e-10
 
 
@@ -35,9 +35,12 @@ class Nonlinear:
     """One atom, applied to the forms of its arguments."""
 
     def __init__(self, symbols: Symbols, expression: Any) -> None:
-        self.symbols, self.expression, self.shape = symbols, expression, expression.shape
+        self.symbols = symbols
+        self.expression = expression
+        self.shape = expression.shape
         self.axis = getattr(expression, "axis", None)
-        self.sign, self.curvature = sign_of(expression), 1 if expression.is_convex() else -1
+        self.sign = sign_of(expression)
+        self.curvature = 1 if expression.is_convex() else -1
 
     def apply(self, forms: Sequence[Form], options: Sequence[Form]) -> Form | None:
         """None if the language lacks it. `options` has huber's M or power's p."""
@@ -93,7 +96,8 @@ class Nonlinear:
         """An entry that is never the greatest, or never the least, gives way to one that it is compared with."""
         if not any((form.weight == infinity).any() for form in forms):
             return forms
-        if is_elementwise := isinstance(self.expression, compat.Elementwise):
+        is_elementwise = isinstance(self.expression, compat.Elementwise)
+        if is_elementwise:
             forms = [form.broadcast(self.shape) for form in forms]
         whole = stack(forms)
         entries = flat_indices((len(forms), *forms[0].shape))
@@ -217,22 +221,27 @@ class Nonlinear:
         return matrix.keeping(~(is_slight & (np.isin(i, i[is_wrong]) | np.isin(j, i[is_wrong]))))
 
     def _quad_form(self, x: Form, matrix: Form) -> Form:
-        """A term for each diagonal block, so that a block inside one agent stays there."""
+        """x' P x = Σ_b x_b' P_b x_b over P's diagonal blocks, so that a block inside one agent stays there.
+
+        A block of one number is a weighted square.
+        """
         n = x.size
         matrix = self._without_rounded_rows(matrix, n)
         i, j = np.divmod(matrix.row, n)
         _, block = connected_components(sp.coo_array((np.ones(len(i)), (i, j)), shape=(n, n)), directed=False)
         is_single = (np.bincount(block)[block] == 1) & matrix.is_numeric
         singles = np.flatnonzero(is_single)
-        diagonal = matrix.take(singles * (n + 1)).numbers()
+        diagonal = matrix.take(np.ravel_multi_index((singles, singles), (n, n))).numbers()
         terms = [self._each("square({0})", x.take(singles)).scaled(diagonal).total()]
-        terms_of, place = dict(groups(block[i])), np.zeros(n, np.int64)
+        terms_of = dict(groups(block[i]))
+        place = np.zeros(n, np.int64)  # Entry j of x is entry place[j] of its block.
         for label, entries in groups(np.where(is_single, -1, block)):
             if label in terms_of:
-                k, part = len(entries), matrix.keeping(terms_of[label])
+                k = len(entries)
                 place[entries] = np.arange(k)
-                row = place[part.row // n] * k + place[part.row % n]
-                part = Form((k, k), row, part.factor, part.column, part.weight)
+                inside = terms_of[label]
+                row = np.ravel_multi_index((place[i[inside]], place[j[inside]]), (k, k))
+                part = Form((k, k), row, matrix.factor[inside], matrix.column[inside], matrix.weight[inside])
                 terms.append(
                     self._atom(AtomSource("quad_form({0}, {1})", [x.take(entries[None, :])], [part]))
                 )

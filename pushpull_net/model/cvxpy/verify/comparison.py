@@ -1,7 +1,7 @@
 """Where our cost and rows differ from CVXPY's, and where an answer does not hold by CVXPY's own values."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,15 @@ _MARGIN = 30  # on a spread, since errors may add up where noise cancels
 _SCALES = 1.0, 0.01, 100.0  # of a drawn point. The later ones are for domains that the first has missed
 
 
+class _DrawnPoint(NamedTuple):
+    """A point, with CVXPY's values there. A value is unknown outside a domain."""
+
+    point: Array
+    theirs: Evaluation
+    is_objective_unknown: bool
+    unknown_constraints: int
+
+
 class Verifier:
     """Each method says what is wrong and where, or gives None."""
 
@@ -39,12 +48,13 @@ class Verifier:
             point = self._with_twins_alike(drawn_point(self._extraction, scale))
             theirs = Evaluation(self._extraction, point, _ROUNDING, uses_stand_ins=True)
             stated = [relation.expression for relation in self._dealing.rows if relation.tie is None]
-            unknown = [np.isnan(theirs.value(each)).any() for each in (self._objective, *stated)]
-            tried.append((unknown[0], sum(unknown), point, theirs))
+            is_objective_unknown = bool(np.isnan(theirs.value(self._objective)).any())
+            unknown_constraints = sum(1 for each in stated if np.isnan(theirs.value(each)).any())
+            tried.append(_DrawnPoint(point, theirs, is_objective_unknown, unknown_constraints))
             if theirs.is_inside_domains:
                 break
-        *_, point, theirs = min(tried, key=lambda attempt: attempt[:2])
-        return next(self._differences(CompiledRows(parts, self._dealing), point, theirs), None)
+        best = min(tried, key=lambda drawn: (drawn.is_objective_unknown, drawn.unknown_constraints))
+        return next(self._differences(CompiledRows(parts, self._dealing), best.point, best.theirs), None)
 
     def at_answer(
         self, parts: Sequence[AgentPart], point: Array, objective: float, slack: float
@@ -101,7 +111,8 @@ def _allowance(sizes: Array) -> Array:
 def _differing(place: str, theirs: Evaluation, expression: Any, ours: Array, allowed: Array) -> Iterator[str]:
     value = theirs.value(expression)
     error = np.where(np.isfinite(ours), abs(ours - value), np.inf)
-    if len(entries := _beyond_noise(theirs, expression, np.where(np.isfinite(value), error, 0.0), allowed)):
+    entries = _beyond_noise(theirs, expression, np.where(np.isfinite(value), error, 0.0), allowed)
+    if len(entries):
         k = entries[0]
         yield f"{place}{_entry(expression, k)} is {value[k]:.9g} in CVXPY, and {ours[k]:.9g} in the translation"
 

@@ -34,7 +34,8 @@ class _AgentRows:
     def sums(self, point: Array) -> RowValues:
         v = point[self._symbols]
         if self._last is None or not np.array_equal(v, self._last[0]):
-            form, count = self._rows.form, len(self.targets)
+            form = self._rows.form
+            count = len(self.targets)
             terms = form.weight * self._tightening.all_values(v)[form.column]
             values = np.bincount(form.row, terms, form.size) + form.constant
             sizes = np.bincount(form.row, abs(terms), form.size) + abs(form.constant)
@@ -60,7 +61,8 @@ class CompiledRows:
         is_inequality = [False, *common.is_inequality]
         shared = np.concatenate([np.zeros(0, np.int64), *(symbols[SHARED][v.name] for v in parts[0].shared)])
         for part in parts:
-            rows, first = lower_agent(part), len(is_inequality)
+            rows = lower_agent(part)
+            first = len(is_inequality)
             count = sum(block.length for block, _ in rows.local.constraints)
             is_inequality += rows.local.is_inequality[:count]
             self._firsts |= {(part.index, block.name): first + at for block, at in rows.local.constraints}

@@ -98,7 +98,8 @@ class Evaluation:
     def _with_sign_of(self, atom: Any, stand_in: Array) -> Array:
         """The translation may rest on an atom's sign, which its stand-in has only where the cones hold."""
         is_wrong = (atom.is_nonneg() & (stand_in < 0)) | (atom.is_nonpos() & (stand_in > 0))
-        self.is_inside_domains &= not is_wrong.any()
+        if is_wrong.any():
+            self.is_inside_domains = False
         return np.where(is_wrong, np.nan, stand_in)
 
     def _is_unknown(self, atom: Any, arguments: list[Any]) -> Any:
@@ -110,8 +111,10 @@ class Evaluation:
             return np.True_
         for constraint in domain:
             self.domains.append((atom, constraint))
-            masks.append(self.value(constraint.expr).reshape(constraint.expr.shape) > 0)
-            self.is_inside_domains &= not masks[-1].any()
+            is_outside = self.value(constraint.expr).reshape(constraint.expr.shape) > 0
+            masks.append(is_outside)
+            if is_outside.any():
+                self.is_inside_domains = False
         is_unknown = np.False_
         for mask in masks:
             is_unknown = is_unknown | (mask if isinstance(atom, compat.Elementwise) else mask.any())

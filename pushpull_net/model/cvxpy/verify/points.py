@@ -15,7 +15,8 @@ _OVERSHOOT = 1.5  # a step between a projection and a reflection lands strictly 
 
 def drawn_point(extraction: Extraction, scale: float) -> Array:
     """It is the same in every run, so that a refusal is too."""
-    symbols, random = extraction.symbols, np.random.default_rng(0)
+    symbols = extraction.symbols
+    random = np.random.default_rng(0)
     point, lower, upper = np.zeros((3, symbols.count))
     may_be_negative = np.zeros(symbols.count, bool)
     point[ONE] = 1
