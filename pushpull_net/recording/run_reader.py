@@ -17,7 +17,7 @@ from topology_server.config.faults import parse_fault
 from topology_server.network.graphs import Graph, union
 from topology_server.network.injector import Injector
 from topology_server.protocol.events import Notice, NoticeKind
-from topology_server.protocol.messages import SAMPLED_ENTRIES
+from topology_server.protocol.messages import SAMPLED_ENTRIES, Reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,11 @@ class StoredRun:
     def status(self) -> str:
         return self.result["status"] if self.result else "unfinished"
 
+    @property
+    def reason(self) -> Reason | None:
+        """The cause of the ending. A result that an earlier release stored has none."""
+        return self.result.get("reason") if self.result else None
+
 
 def read_run(folder: Path) -> StoredRun:
     description = run_folder.read_description(folder)
@@ -67,7 +72,8 @@ def read_run(folder: Path) -> StoredRun:
 
 
 def _read(folder: Path, description: dict[str, Any]) -> StoredRun:
-    agents, settings = description["agents"], description["settings"]
+    agents = description["agents"]
+    settings = description["settings"]
     shared, coupled = ([Block(*block) for block in description[key]] for key in ("shared", "coupled"))
     shared_labels, coupled_labels = (entry_labels(blocks)[:SAMPLED_ENTRIES] for blocks in (shared, coupled))
     tables = _Tables(folder, description)
@@ -103,7 +109,8 @@ class _Tables:
     """Of a deployment's many solves, it gives the rows of the last that ran a round."""
 
     def __init__(self, folder: Path, description: dict[str, Any]) -> None:
-        self._folder, self._format = folder, description["format"]
+        self._folder = folder
+        self._format = description["format"]
         self.solve: int | None = None
         self.solves: list[dict[str, str]] = []
         if description.get("repeat"):
@@ -125,7 +132,8 @@ class _Tables:
 def _migrated(run: StoredRun) -> StoredRun:
     """Format 1 has a fault only as the text of a notice, and does not say which were live or what a heal ended."""
     planned = [parse_fault(spec, run.agents) for spec in run.settings["faults"]]
-    coming, live = list(planned), []
+    coming = list(planned)
+    live = []
     logged = [notice for notice in run.notices if notice.kind in ("fault", "healed")]
     for notice in logged:
         with contextlib.suppress(InputError):  # "ended: ..." is no SPEC

@@ -108,7 +108,7 @@ def _summary(run: StoredRun, label: str) -> list[str]:
     objective = run.result["objective"] if run.result else None
     return [
         label,
-        run.status,
+        _status(run),
         run.settings["method"] + ("" if run.settings["repair"] else " (no repair)"),
         f"{len(run.agents):,}",
         f"{run.last_round:,}",
@@ -118,6 +118,11 @@ def _summary(run: StoredRun, label: str) -> list[str]:
         str(run.settings["seed"]),
         "; ".join(run.settings["faults"]) or ("see the log" if _had_faults(run) else "none"),
     ]
+
+
+def _status(run: StoredRun) -> str:
+    """The status, with its reason where that says more."""
+    return run.status if run.reason in (None, run.status) else f"{run.status} ({run.reason})"
 
 
 def _had_faults(run: StoredRun) -> bool:

@@ -117,6 +117,19 @@ def test_a_run_killed_before_its_first_round_has_a_report(copied):
     assert page.count("<img") == 1
 
 
+def test_the_page_gives_the_reason_beside_the_status_if_the_result_has_one(copied, monkeypatch):
+    monkeypatch.setattr("pushpull_net.report.page.plates", lambda *_: [])  # figures are slow to draw
+    stored = json.loads((copied / "result.json").read_text())
+    del stored["reason"]
+    for ending, shown in [
+        ({"status": "diverged", "reason": "unbounded"}, "diverged (unbounded)"),
+        ({"status": "round_limit", "reason": "round_limit"}, "round_limit"),
+        ({"status": "diverged"}, "diverged"),  # as an earlier release stored it
+    ]:
+        (copied / "result.json").write_text(json.dumps(stored | ending))
+        assert f"<td>{shown}</td>" in write_report([copied]).read_text()
+
+
 def test_in_format_1_a_fault_lasts_until_its_last_link_is_healed_or_its_time_is_up(tmp_path):
     pushpull_net.solve(CASES / "paper.toml", engine="sim", rounds=1, out=tmp_path)
     log = [
