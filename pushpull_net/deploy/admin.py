@@ -16,7 +16,8 @@ async def send_fault(server: Address, credentials: Credentials, spec: str) -> st
     encoded = spec.encode(errors="replace")
     if len(encoded) > _LONGEST_SPEC:
         raise InputError(f"a SPEC is at most {_LONGEST_SPEC:,} bytes; send the links in several commands")
-    order, answers = Order(credentials.admin_token, encoded.decode()), []
+    order = Order(credentials.admin_token, encoded.decode())
+    answers = []
 
     def welcomed(channel: Channel, welcome: Welcome) -> None:
         answers.append(welcome.text)

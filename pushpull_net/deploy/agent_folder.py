@@ -16,7 +16,8 @@ from topology_server.common.errors import InputError
 
 
 def read_agent_part(folder: Path) -> tuple[Party, AgentPart]:
-    party, part = read_party(folder, "agent"), read_part(folder)
+    party = read_party(folder, "agent")
+    part = read_part(folder)
     require_common(party, part)
     return party, part
 

@@ -65,19 +65,21 @@ def compose_file(agents: Sequence[str], image: str, allow_code: bool) -> str:
     for rank, agent in enumerate(agents):
         services[f"agent-{rank}-{_label(agent)}"] = {
             **common,
-            "command": [*_AGENT, "--server", f"{SERVER}:{DEFAULT_PORT}", *["--allow-code"] * allow_code],
+            "command": [*_AGENT, "--server", f"{SERVER}:{DEFAULT_PORT}", *_code_options(allow_code)],
             "restart": "on-failure:5",
             "volumes": [_bind(agent, "/party")],
         }
     return f"{_HEADING} Run `docker compose up` in this folder.\n" + _yaml({"services": services})
 
 
+def _code_options(allow_code: bool) -> list[str]:
+    return ["--allow-code"] if allow_code else []
+
+
 def _owner_in_container() -> str:
     """Rootless Docker shows the user's files as root's. Its socket lies in the user's runtime folder."""
-    host, runtime = (
-        os.environ.get("DOCKER_HOST"),
-        os.environ.get("XDG_RUNTIME_DIR", f"/run/user/{os.getuid()}"),
-    )
+    host = os.environ.get("DOCKER_HOST")
+    runtime = os.environ.get("XDG_RUNTIME_DIR", f"/run/user/{os.getuid()}")
     is_rootless = host.startswith(f"unix://{runtime}/") if host else os.path.exists(f"{runtime}/docker.sock")
     return "0:0" if is_rootless else f"{os.getuid()}:{os.getgid()}"
 
@@ -107,7 +109,7 @@ def kubernetes_manifests(name: str, split: Path, agents: Sequence[str], image: s
     }
     agent_container = {
         "image": image,
-        "args": [*_AGENT, *agent_options, *["--allow-code"] * allow_code],
+        "args": [*_AGENT, *agent_options, *_code_options(allow_code)],
         "env": [{"name": "JOB_COMPLETION_INDEX", "valueFrom": rank}],
         "ports": [{"containerPort": AGENT_PORT}],
         "volumeMounts": [

@@ -32,7 +32,8 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(f"{path}: {place}: {first['msg'].lower()}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    uses, width = manifest.uses, manifest.width
+    uses = manifest.uses
+    width = manifest.width
     if uses and (
         len(uses) != len(manifest.agents) or any(not 0 <= at < width for own in uses for at in own or ())
     ):

@@ -84,7 +84,9 @@ def build_parts(
     common_data = source.data(table.data, None, table.variables)
     layout = evaluated(_layout(table, excerpt), common_data)
     common_names = table.variables.keys() | table.data.keys()
-    everyone, indices, parts = tuple(agents), {name: at for at, name in enumerate(agents)}, {}
+    everyone = tuple(agents)
+    indices = {name: at for at, name in enumerate(agents)}
+    parts = {}
     for name, own in table.agents.items():
         with place(agent_place(name)):
             _check_terms(own, table.constraints, is_excerpt=excerpt is not None)
@@ -200,7 +202,8 @@ def _variables(tables: Mapping[str, VariableTable], taken: Collection[str]) -> t
 
 
 def _variable(name: str, table: VariableTable, taken: Collection[str]) -> Variable:
-    where, block = key_place("variables", name), Block(name, table.block_size)
+    where = key_place("variables", name)
+    block = Block(name, table.block_size)
     with place(f"{where}.lower"):
         lower = to_entries(table.lower, block.shape, allow_infinite=True, null=-np.inf)
     with place(f"{where}.upper"):
@@ -211,15 +214,12 @@ def _variable(name: str, table: VariableTable, taken: Collection[str]) -> Variab
     with place(where):
         _require_usable(name, taken)
         has_bounds = table.lower is not None or table.upper is not None
-        if has_bounds + (table.radius is not None) + (table.simplex is not None) > 1:
+        if [has_bounds, table.radius is not None, table.simplex is not None].count(True) > 1:
             raise InputError("give just one of bounds, radius and simplex; put any other in subject_to")
         if (empty := np.flatnonzero((lower > upper) | (upper == -np.inf))).size:
             low, high = (bound.flat[empty[0]] for bound in np.broadcast_arrays(lower, upper))
-            entry = (
-                f" at entry {block.label(empty[0]).removeprefix(name) or [0]}"
-                if lower.ndim or upper.ndim
-                else ""
-            )
+            index = [int(at) for at in np.unravel_index(empty[0], block.shape or (1,))]
+            entry = f" at entry {index}" if lower.ndim or upper.ndim else ""
             raise InputError(
                 f"the box is empty{entry}: no number is between lower = {low:g} and upper = {high:g}"
             )
@@ -249,7 +249,8 @@ def _function(name: str, source: Any) -> Any:
     with place(key_place("functions", name)):
         _require_usable(name, ())
         if isinstance(source, str):
-            if not _IMPORT_PATH.fullmatch(source := source.strip()):
+            source = source.strip()
+            if not _IMPORT_PATH.fullmatch(source):
                 raise InputError(
                     f"{quoted(source)} is not an import path; write 'my_module:Wear', without .py"
                 )

@@ -69,7 +69,8 @@ def load_network(given: Any, agents: Sequence[str], folder: Path) -> LoadedNetwo
     for key in ("file", "trace"):
         if (name := getattr(table, key)) is not None:
             with place(f"network.{key}"):
-                path, expected = locate(str(name), folder), [*agents, *map(str, table.nodes or ())]
+                path = locate(str(name), folder)
+                expected = [*agents, *map(str, table.nodes or ())]
                 with place(quoted(name, 200)):
                     graph = (read_graph if key == "file" else read_trace)(path, expected)
                     return _from_graph(graph, table, agents, str(name))
@@ -120,7 +121,8 @@ def _generated(table: NetworkTable, count: int) -> Network:
 
 
 def _scheduled(table: NetworkTable, agents: Sequence[str]) -> Network:
-    number, graphs = _numbers(agents), []
+    number = _numbers(agents)
+    graphs = []
     for at, graph in enumerate(table.schedule or ()):
         with place(f"network.schedule[{at}]"):
             pairs = [pair for text in graph for pair in parse_edge(text, number)]
@@ -139,7 +141,8 @@ def _from_graph(
     graph: GivenGraph, table: NetworkTable, agents: Sequence[str], file: str | None
 ) -> LoadedNetwork:
     mapped_by, agent_of = _map_nodes(graph, table.nodes, agents)
-    number, notes = _numbers(agents), list(graph.notes)
+    number = _numbers(agents)
+    notes = list(graph.notes)
     if left_out := [label for node, label in graph.labels.items() if node not in agent_of]:
         notes.append(f"these nodes have no agent, so they and their links are left out: {_listed(left_out)}")
     directed = graph.directed if table.directed is None else table.directed
@@ -186,8 +189,10 @@ def _map_nodes(
     unmatched = [label for node, label in graph.labels.items() if node not in mapped]
     if homeless or (unmatched and given is None):
         causes = [f"its {len(graph.labels)} nodes do not map to the {len(agents)} agents"]
-        causes += [f"nodes with no agent: {_listed(unmatched)}"] * bool(unmatched)
-        causes += [f"agents with no node: {_listed(homeless)}"] * bool(homeless)
+        if unmatched:
+            causes.append(f"nodes with no agent: {_listed(unmatched)}")
+        if homeless:
+            causes.append(f"agents with no node: {_listed(homeless)}")
         near = suggestion(unmatched[0][:80], homeless or agents) if len(unmatched) == 1 else ""
         raise InputError("; ".join(causes) + (near or f"; {_NODES_REMEDY}"))
     return "nodes" if given else "name", mapped

@@ -60,7 +60,8 @@ def read_part_and_source(folder: str | os.PathLike[str]) -> tuple[AgentPart, Sou
             raise InputError(
                 f"agents: an agent's own file holds just that agent, but this has {len(table.agents)}"
             )
-        (name,), agents = table.agents, _from_runs(table.all_agents)
+        (name,) = table.agents
+        agents = _from_runs(table.all_agents)
         if name not in agents:
             raise InputError(f"all_agents does not name {quoted(name)}{suggestion(name, agents)}")
         part = build_parts(table, agents, source, table.excerpt)[name]

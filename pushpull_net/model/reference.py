@@ -84,7 +84,8 @@ class _Central:
         parts = list(scenario.parts.values())
         self.shared = self._declare(parts[0].shared)
         self.private = {part.agent: self._declare(part.private) for part in parts}
-        costs, terms = [], {c.name: [cvxpy.Constant(np.zeros(c.block.length))] for c in parts[0].coupled}
+        costs = []
+        terms = {c.name: [cvxpy.Constant(np.zeros(c.block.length))] for c in parts[0].coupled}
         for part in parts:
             reader = Reader(cvxpy, part, self.shared | self.private[part.agent])
             costs.append(cvxpy.sum(reader.expression(part.minimize)))
@@ -95,16 +96,19 @@ class _Central:
                 for left, sense, right in parser.parse_relation(text):
                     sides = reader.broadcast(reader.read(left), reader.read(right))
                     self.rows.append((sides[0], sense, sides[1]))
-        self.cost, self.sign = total(costs), -1 if scenario.manifest.maximize else 1
+        self.cost = total(costs)
+        self.sign = -1 if scenario.manifest.maximize else 1
         self.coupled = {}  # for each block, its limited rows and their place in `rows`
         for coupling in parts[0].coupled:
             rhs = np.broadcast_to(coupling.rhs, coupling.block.length)
-            self.coupled[coupling.block] = (limited := np.flatnonzero(np.isfinite(rhs))), len(self.rows)
+            limited = np.flatnonzero(np.isfinite(rhs))
+            self.coupled[coupling.block] = limited, len(self.rows)
             if len(limited):
                 self.rows.append((total(terms[coupling.name])[limited], coupling.sense, rhs[limited]))
 
     def _declare(self, declared: Sequence[Variable]) -> dict[str, Any]:
-        cp, variables = self.cp, {}
+        cp = self.cp
+        variables = {}
         for variable in declared:
             variables[variable.name] = cp.Variable(variable.block.shape)
             entries = cp.vec(variables[variable.name], order="C")

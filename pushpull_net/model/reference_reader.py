@@ -41,7 +41,8 @@ class Reader:
     def __init__(self, cp: Any, part: AgentPart, variables: Mapping[str, Any]) -> None:
         if part.functions:
             raise InputError(f"{part.place}: CVXPY cannot solve or judge a problem with Python terms")
-        self.cp, self.names = cp, {**part.common_data, **part.data, **variables}
+        self.cp = cp
+        self.names = {**part.common_data, **part.data, **variables}
 
     def expression(self, text: str) -> Any:
         return self.cp.Expression.cast_to_const(_dense(self.read(parser.parse_expression(text))))
@@ -141,7 +142,8 @@ class Reader:
                 f"CVXPY needs the constants of {name} to hold no variable, even one that cancels"
             )
         if name in ("reshape", "vec"):
-            shape, order = _whole(options.get("shape", -1)), options.get("order", "F").upper()
+            shape = _whole(options.get("shape", -1))
+            order = options.get("order", "F").upper()
             return self._pick(x, lambda places: places.reshape(shape, order=order))
         if name in _ELEMENTWISE:
             x, *rest = self.broadcast(x, *rest)  # type: ignore[assignment]
@@ -153,7 +155,9 @@ class Reader:
 
         Affine entries may have either sign, so an even function gets their magnitudes.
         """
-        cp, sign, rng = self.cp, 1 if x.is_convex() else -1, np.random.default_rng(0)
+        cp = self.cp
+        sign = 1 if x.is_convex() else -1
+        rng = np.random.default_rng(0)
 
         def rebuilt(node: Any, atoms: Callable[[Any], Any], keeps_variables: bool) -> Any:
             if node.is_constant() or node.is_affine() and keeps_variables:
@@ -167,7 +171,7 @@ class Reader:
         is_affine = rebuilt(x, rng.random, False).value == rebuilt(x, np.zeros, False).value
         magnitude = cp.pos(sign * x)
         if is_even and np.any(is_affine):
-            magnitude += cp.multiply(1.0 * is_affine, cp.neg(sign * rebuilt(x, np.zeros, True)))
+            magnitude += cp.multiply(np.where(is_affine, 1.0, 0.0), cp.neg(sign * rebuilt(x, np.zeros, True)))
         return sign * magnitude
 
     def _atom(self, name: str, x: Any, *rest: Any, **options: Any) -> Any:
@@ -191,7 +195,8 @@ class Reader:
             return sign * cp.quad_form(cp.vec(x, order="C"), sign * (matrix + matrix.T) / 2, assume_PSD=True)
         if name not in _WITHOUT_AXIS:
             return getattr(cp, name)(x, *rest, **options)
-        axis, keepdims = options.pop("axis", None), options.pop("keepdims", False)
+        axis = options.pop("axis", None)
+        keepdims = options.pop("keepdims", False)
         lines = (
             [cp.vec(x, order="C")]
             if axis is None or x.ndim < 2

@@ -86,7 +86,11 @@ Headings = Annotated[list[Heading], BeforeValidator(_headings), Field(min_length
 
 
 class NullError(ValueError):
-    """Its argument is the key."""
+    """A key is null that must not be."""
+
+    def __init__(self, key: str) -> None:
+        super().__init__(key)
+        self.key = key
 
 
 class Table(BaseModel):
@@ -249,9 +253,12 @@ def validate(kind: type[T], given: Any, *within: str) -> T:
         return kind.model_validate(given)
     except ValidationError as error:
         first = error.errors(include_url=False)[0]
-    location, value = [*within, *first["loc"]], first["input"]
-    if isinstance(raised := first.get("ctx", {}).get("error"), NullError):
-        location, cause = [*location, str(raised)], NULL
+    location = [*within, *first["loc"]]
+    value = first["input"]
+    raised = first.get("ctx", {}).get("error")
+    if isinstance(raised, NullError):
+        location.append(raised.key)
+        cause = NULL
     elif first["type"] == "value_error":
         cause = str(first["ctx"]["error"])
     else:
@@ -262,6 +269,7 @@ def validate(kind: type[T], given: Any, *within: str) -> T:
             cause += suggestion(value[:80], first["ctx"]["expected"].split("'")[1::2])
     places = []
     if location[:1] == ["agents"] and len(location) > 1:
-        places, location = [agent_place(str(location[1]))], location[2:]
+        places = [agent_place(str(location[1]))]
+        location = location[2:]
     field = "".join(f"[{step}]" if isinstance(step, int) else f".{quoted(step)[1:-1]}" for step in location)
     raise InputError(": ".join([*places, *filter(None, [field.lstrip(".")]), cause]))

@@ -43,7 +43,8 @@ class Loaded(Protocol):
 
 def describe(scenario: Loaded, seed: int = 0) -> dict[str, Any]:
     """Sizes, sets, curvature, data files and the network. No code is imported."""
-    manifest, read = scenario.manifest, scenario.provenance
+    manifest = scenario.manifest
+    read = scenario.provenance
     return {
         "name": manifest.name,
         **describe_parts(scenario.parts, read.source),
@@ -145,7 +146,8 @@ def _set(variable: Variable) -> str:
 
 def as_text(found: Mapping[str, Any]) -> str:
     """`found` is what `describe` gives. An agent's folder has no network, method or faults."""
-    sizes, agents = found["sizes"], found["agents"]
+    sizes = found["sizes"]
+    agents = found["agents"]
     names = found.get("all_agents") or [agent["name"] for agent in agents]
     title = "Scenario" if "network" in found else "Agent"
     kinds = {part: sorted({agent[part] for agent in agents}) for part in ("cost", "constraints")}
@@ -154,9 +156,10 @@ def as_text(found: Mapping[str, Any]) -> str:
     )
     if any(agent["functions"] for agent in agents):
         convexity = "convex, provided that its Python terms are"
+    common_data = [f"common: {list_briefly(found['data'])}"] if found["data"] else []
     return lay_out(
         {
-            title: [found["name"] + ", maximised" * found["maximize"]],
+            title: [f"{found['name']}, maximised" if found["maximize"] else found["name"]],
             "Agents": [f"{sizes['agents']:,}: {list_briefly(names)}"],
             "Variables": [
                 f"{sizes['shared']:,} shared, {sizes['private']:,} private",
@@ -168,10 +171,7 @@ def as_text(found: Mapping[str, Any]) -> str:
             ],
             "Parts": at_most(list(map(_part, agents))),
             "Convexity": [convexity, *(f"{part}: {', '.join(listed)}" for part, listed in kinds.items())],
-            "Data": [
-                *[f"common: {list_briefly(found['data'])}"] * bool(found["data"]),
-                *at_most(list(map(_table, found["tables"]))),
-            ],
+            "Data": [*common_data, *at_most(list(map(_table, found["tables"])))],
             "Public": at_most(found["public"]),
             "Network": list(_network(found["network"])) if "network" in found else [],
             "Method": [_method(found["method"])] if "method" in found else [],
@@ -193,10 +193,10 @@ def lay_out(sections: Mapping[str, Sequence[str]]) -> str:
 
 def at_most(entries: Sequence[str]) -> list[str]:
     """An entry may have several lines."""
-    more = [f"... and {len(entries) - _MOST_LISTED:,} more; --json prints all"] * (
-        len(entries) > _MOST_LISTED
-    )
-    return [line for entry in entries[:_MOST_LISTED] for line in entry.split("\n")] + more
+    lines = [line for entry in entries[:_MOST_LISTED] for line in entry.split("\n")]
+    if len(entries) > _MOST_LISTED:
+        lines.append(f"... and {len(entries) - _MOST_LISTED:,} more; --json prints all")
+    return lines
 
 
 def _sized(block: Mapping[str, Any]) -> str:
@@ -205,16 +205,18 @@ def _sized(block: Mapping[str, Any]) -> str:
 
 
 def _part(agent: Mapping[str, Any]) -> str:
-    sense, local = "maximize" if "maximize" in agent else "minimize", len(agent["subject_to"])
+    sense = "maximize" if "maximize" in agent else "minimize"
+    local = len(agent["subject_to"])
     held = {
         "variables": list(map(_sized, agent["variables"])),
         "data": agent["data"],
         "terms in": agent["terms"],
     }
     words = [f"{what} {list_briefly(names)}" for what, names in held.items() if names]
-    words += [f"{local:,} local constraint{'s' * (local > 1)}"] * bool(local)
+    if local:
+        words.append("1 local constraint" if local == 1 else f"{local:,} local constraints")
     cost = f"{agent['name']}: {sense} {quoted(agent[sense], _LONGEST_COST)[1:-1]}"
-    return cost + f"\n  {'; '.join(words)}" * bool(words)
+    return f"{cost}\n  {'; '.join(words)}" if words else cost
 
 
 def _table(table: Mapping[str, Any]) -> str:
@@ -227,7 +229,8 @@ def _table(table: Mapping[str, Any]) -> str:
     ]
     for key, kind in (("headings", "column"), ("labels", "row")):
         if names := [quoted(name, 40) for name in table.get(key, ())]:
-            lines.append(f"took {kind}{'s' * (len(names) > 1)} {list_briefly(names, 6)}")
+            noun = kind if len(names) == 1 else f"{kind}s"
+            lines.append(f"took {noun} {list_briefly(names, 6)}")
     return "\n  ".join(lines + [f"skipped {what}" for what in table["skipped"]])
 
 
@@ -244,5 +247,6 @@ def _network(network: Mapping[str, Any]) -> Iterator[str]:
         yield f"it cycles {network['period']:,} graphs, {network['connected_alone']:,} of them connected alone"
     if network["mapped_by"]:
         pairs = [f"{node} = {agent}" for node, agent in network["nodes"].items() if node != agent]
-        yield f"nodes are matched to agents by {network['mapped_by']}" + f": {', '.join(pairs)}" * bool(pairs)
+        matched = f"nodes are matched to agents by {network['mapped_by']}"
+        yield f"{matched}: {', '.join(pairs)}" if pairs else matched
     yield from (f"skipped {row}" for row in network["skipped"])

@@ -19,16 +19,8 @@ from topology_server.common.blocks import Array, Block
 from topology_server.common.errors import InputError
 
 _MOST_INLINE = 256  # numbers
-_KEPT_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".xlsx",
-    ".xlsm",
-    ".npy",
-    ".npz",
-)  # which nothing of ours has
+# A data file keeps one of these suffixes, since no file of ours has them.
+_KEPT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".npy", ".npz")
 
 
 def write_declarations(
@@ -42,7 +34,8 @@ def write_declarations(
 
     `files` has, by the id of its array, the data that goes into a file like the one that it came from.
     """
-    parts, folder = list(parts), path.parent
+    parts = list(parts)
+    folder = path.parent
     store = _DataStore(folder, files, Path(parts[0].folder))
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -59,7 +52,9 @@ def write_declarations(
 
 class _DataStore:
     def __init__(self, folder: Path, files: Mapping[int, DataFile], home: Path) -> None:
-        self._folder, self._files, self._home = folder, files, home
+        self._folder = folder
+        self._files = files
+        self._home = home
         self._stored: dict[int, str] = {}
         self._taken: set[str] = set()
 
@@ -85,7 +80,8 @@ class _DataStore:
         while str(target).casefold() in self._taken:
             target = target.with_stem(f"{target.stem}-")
         self._taken.add(str(target).casefold())
-        (path := self._folder / target).parent.mkdir(parents=True, exist_ok=True)
+        path = self._folder / target
+        path.parent.mkdir(parents=True, exist_ok=True)
         if file and is_table:
             path.write_bytes(file.content or file.as_csv())
         elif is_sparse(array):

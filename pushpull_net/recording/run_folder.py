@@ -17,6 +17,7 @@ from typing import Any
 
 from topology_server.common.blocks import Array, Block, entry_labels
 from topology_server.common.errors import InputError
+from topology_server.config.faults import parse_fault
 from topology_server.config.manifest import Manifest, Settings
 from topology_server.network.graphs import Schedule
 from topology_server.protocol.events import Event, Notice, Sample, same_bin
@@ -24,10 +25,18 @@ from topology_server.protocol.messages import SAMPLED_ENTRIES
 
 FORMAT = 2
 KIND = "pushpull run"
-RUN, RESULT, SCENARIO, REPORT = "run.json", "result.json", "scenario", "report.html"
-TRACE, ESTIMATES, PRIVATE, EVENTS = "trace.csv", "estimates.csv", "private.csv", "events.csv"
-SOLVES, RESULTS = "solves.csv", "results.jsonl"
-FIGURE_PREFIX, FIGURE_KINDS = "figure-", ("png", "pdf", "svg")
+RUN = "run.json"
+RESULT = "result.json"
+SCENARIO = "scenario"
+REPORT = "report.html"
+TRACE = "trace.csv"
+ESTIMATES = "estimates.csv"
+PRIVATE = "private.csv"
+EVENTS = "events.csv"
+SOLVES = "solves.csv"
+RESULTS = "results.jsonl"
+FIGURE_PREFIX = "figure-"
+FIGURE_KINDS = ("png", "pdf", "svg")
 TRACE_COLUMNS = (
     "round", "seconds", "objective", "consensus", "feasibility", "stationarity", "sent", "lost", "bytes",
 )  # fmt: skip
@@ -83,6 +92,7 @@ class RunFolder:
     ) -> None:
         self.path = Path(path)
         self.scenario_path = self.path / SCENARIO
+        self._agent_names = manifest.agents
         self._agents = [as_text(name) for name in manifest.agents]
         self._failure: OSError | None = None
         self._solve = 1 if repeat else None
@@ -149,8 +159,7 @@ class RunFolder:
         return f"the run folder {self.path} is incomplete, because writing to it failed: {cause}"
 
     def _write_notice(self, notice: Notice) -> None:
-        # A live fault also has a notice when it ends, which a replay must not take for a second one.
-        if notice.live and (notice.kind == "fault" or notice.fault.startswith("heal")) and not self._solve:
+        if not self._solve and self._is_injection(notice):
             self._description["injected"].append(notice.fault)
             self._write_json(RUN, self._description)
         self._notices += 1
@@ -162,6 +171,12 @@ class RunFolder:
         self._append(
             EVENTS, [(notice.round, f"{notice.seconds:.6f}", notice.kind, as_text(text), notice.fault)]
         )
+
+    def _is_injection(self, notice: Notice) -> bool:
+        """A live fault also has a notice when it ends, which a replay must not take for a second injection."""
+        if not notice.live:
+            return False
+        return notice.kind == "fault" or parse_fault(notice.fault, self._agent_names).kind == "heal"
 
     def _write_sample(self, sample: Sample, last: bool) -> None:
         figures = (getattr(sample, column) for column in TRACE_COLUMNS[2:])

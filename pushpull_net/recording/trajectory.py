@@ -25,7 +25,9 @@ class Trajectory:
         self._points.setdefault(round, {})[agent] = point
         self._values += len(point) + _OVERHEAD
         if self._values > MOST_VALUES:
-            self.step, self._values, rounds = 2 * self.step, self._values // 2, sorted(self._points)
+            self.step *= 2
+            self._values //= 2
+            rounds = sorted(self._points)
             kept = rounds[::2] if self.step == LOGARITHMIC else [k for k in rounds if k % self.step == 0]
             self._points = {k: self._points[k] for k in kept}
 
@@ -33,10 +35,12 @@ class Trajectory:
         self, shared: Sequence[Block], result: Mapping[str, Any]
     ) -> tuple[list[int], dict[str, Array]]:
         """The rounds, and each agent's points by round. The result gives the last, and what is not known is NaN."""
-        last, size = result["rounds"], total_length(shared)
+        last = result["rounds"]
+        size = total_length(shared)
         rounds = sorted(round for round in self._points if round < last)
         rounds += [k for k in range(max(rounds, default=last) + 1, last) if is_kept(k, self.step)]
-        rounds += [last] * (self.step == LOGARITHMIC or is_kept(last, self.step))
+        if self.step == LOGARITHMIC or is_kept(last, self.step):
+            rounds.append(last)
         tables = {}
         for agent, entry in result["agents"].items():
             end = flat_point(_blocks(shared, entry), entry["variables"])
@@ -49,7 +53,8 @@ class Trajectory:
             tables[agent] = np.reshape(rows, (len(rounds), len(end)))
         # Under `newton` an agent holds only the shared entries that it uses, and the first has them all.
         for table in tables.values():
-            first, own = next(iter(tables.values()))[:, :size], table[:, :size]
+            first = next(iter(tables.values()))[:, :size]
+            own = table[:, :size]
             is_there = np.isfinite(table).any(axis=1, keepdims=True)
             np.copyto(own, first, where=np.isnan(own) & is_there)
         return rounds, tables

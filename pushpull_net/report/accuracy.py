@@ -43,7 +43,9 @@ def measure(run: StoredRun, allow_code: bool) -> Accuracy:
     accuracy = _measure(
         replace(run, agents=[run.agents[i] for i in present], shared=shared), absent, allow_code
     )
-    for name in ("distance", "gap", "inequality", "equality") if absent else ():
+    if not absent:
+        return accuracy
+    for name in ("distance", "gap", "inequality", "equality"):
         if (curves := getattr(accuracy, name)) is not None and curves.values.shape[1] == len(present):
             values = np.full((len(curves.rounds), len(run.agents)), np.nan)
             values[:, present] = curves.values
@@ -143,7 +145,9 @@ def _evaluate(run: StoredRun, problems: list[Problem], private: list[Array], acc
             agrees = agent > 0 and np.array_equal(run.shared[moment, agent], run.shared[moment, 0])
             totals[place, agent] = totals[place, 0] if agrees else total(run.shared[moment, agent], moment)
 
-    rounds, costs, terms = run.rounds[moments], accuracy.sign * totals[:, :, 0], totals[:, :, 1:]
+    rounds = run.rounds[moments]
+    costs = accuracy.sign * totals[:, :, 0]
+    terms = totals[:, :, 1:]
     best = accuracy.optimum.objective if accuracy.optimum else _last_known(costs[:, copies]).mean()
     accuracy.gap = Curves(rounds, np.abs(costs - best))
     if is_inequality.any():

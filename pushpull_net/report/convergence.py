@@ -30,8 +30,11 @@ def errors(problems: Sequence[Problem], points: Sequence[Array], optimum: Sequen
     cost_error = |f(v) - f(v*)| / (1 + |f(v*)|),      distance = |v - v*| / (1 + |v*|),
     violation  = the largest excess of a coupled or local row, over 1 + |its right-hand side|.
     """
-    first, count = problems[0], len(points[0])
-    cost, terms, violation = np.zeros(count), np.zeros((count, len(first.coupled_rhs))), np.zeros(count)
+    first = problems[0]
+    count = len(points[0])
+    cost = np.zeros(count)
+    terms = np.zeros((count, len(first.coupled_rhs)))
+    violation = np.zeros(count)
     with np.errstate(all="ignore"):
         for problem, table in zip(problems, points, strict=True):
             values = np.array([values_at(problem, point) for point in table])

@@ -50,7 +50,9 @@ class Plotter:
     """Draws figures that have the same runs, colours and axis of rounds."""
 
     def __init__(self, runs: list[StoredRun], labels: list[str], logarithmic: bool) -> None:
-        self._runs, self._labels, self._logarithmic = runs, labels, logarithmic
+        self._runs = runs
+        self._labels = labels
+        self._logarithmic = logarithmic
         self._last = max(run.last_round for run in runs)
         self._spells = fault_spells(runs[0])[:_MOST_MARKS] if len(runs) == 1 else []
 
@@ -82,7 +84,8 @@ class Plotter:
             if curves is None:
                 continue
             values = np.where(np.abs(curves.values) < 1e150, curves.values, np.nan)
-            known = np.isfinite(values).any(axis=1) & (curves.rounds >= self._logarithmic)
+            first_round = 1 if self._logarithmic else 0
+            known = np.isfinite(values).any(axis=1) & (curves.rounds >= first_round)
             rounds, values = curves.rounds[known], values[known]
             if len(self._runs) > 1:
                 values = (np.nanmax if magnitudes else np.nanmean)(values, axis=1)

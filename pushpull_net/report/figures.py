@@ -57,10 +57,12 @@ def _errors(
     exact = all(one.optimum for one in accuracies)
     target, mark = ("optimum", r"x^{\!\ast\!}") if exact else ("final point", r"x^\mathrm{end}")
     if not exact and any(one.optimum for one in accuracies):
-        target, mark = "optimum or final point", r"x^\mathrm{ref}"
+        target = "optimum or final point"
+        mark = r"x^\mathrm{ref}"
     # Without shared variables there is one point for the whole network.
-    point = "x_j" if any(run.shared_size for run in runs) else "x"
-    whose = "each agent's copy of the shared variables" if point == "x_j" else "the agents' variables"
+    has_shared = any(run.shared_size for run in runs)
+    point = "x_j" if has_shared else "x"
+    whose = "each agent's copy of the shared variables" if has_shared else "the agents' variables"
 
     def plate(name: str, title: str, wanted: list[Panel], caption: str, absent: str) -> Plate:
         figure = plotter.figure(wanted, magnitudes=True)
@@ -77,7 +79,8 @@ def _errors(
     caption = f"The sum f of all agents' costs, at {whose}, against its value at the {target}."
     yield plate("objective", "Objective gap", [gap], caption, unkept)
 
-    total, unit = rf"\Sigma_i\, h_i({point})", "(units of the constraint)"
+    total = rf"\Sigma_i\, h_i({point})"
+    unit = "(units of the constraint)"
     violations = [
         Panel(f"$\\max({total}, 0)$\n{unit}", [one.inequality for one in accuracies], "inequalities"),
         Panel(f"$|{total}|$\n{unit}", [one.equality for one in accuracies], "equalities"),

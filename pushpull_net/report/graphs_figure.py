@@ -17,7 +17,8 @@ _LONGEST_NAME = 3
 
 def graphs_figure(run: StoredRun) -> tuple[Figure, str]:
     """The figure, and its caption."""
-    period, count = run.period, len(run.agents)
+    period = run.period
+    count = len(run.agents)
     graphs = run.graphs[:MOST_GRAPHS]
     numbered = max(map(len, run.agents)) > _LONGEST_NAME
     names = [str(index + 1) for index in range(count)] if numbered else run.agents
@@ -54,7 +55,8 @@ def _draw_arrows(axes: Axes, graph: Graph, names: list[str]) -> None:
     for source, target in graph:
         along = places[target] - places[source]
         along /= np.linalg.norm(along)
-        aside = 0.2 * radius * np.array([along[1], -along[0]]) * ((target, source) in graph)
+        gap = 0.2 * radius if (target, source) in graph else 0.0  # It keeps two opposite arrows apart.
+        aside = gap * np.array([along[1], -along[0]])
         ends = places[source] + radius * along + aside, places[target] - radius * along + aside
         arrow = FancyArrowPatch(ends[0], ends[1], arrowstyle="-|>", shrinkA=0, shrinkB=0.5, color=INK)
         arrow.set(mutation_scale=4 + 20 * radius, linewidth=4 * radius)

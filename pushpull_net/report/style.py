@@ -21,7 +21,9 @@ from topology_server.common.errors import InputError
 WIDTH = 6.8  # inches: the text width of a two-column paper
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a5c00", "#555555")
-INK, QUIET, FAULT = "#1b2430", "#6b7685", "#cc2f3d"
+INK = "#1b2430"
+QUIET = "#6b7685"
+FAULT = "#cc2f3d"
 _DASHES = ("-", "--", "-.", ":")
 _MOST_DECADES = 24
 

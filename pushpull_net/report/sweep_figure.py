@@ -38,11 +38,15 @@ def levels_figure(rows: Sequence[Mapping[str, Any]], level_label: str, time_labe
     methods = list(dict.fromkeys(row["method"] for row in rows))
     keys: list[tuple[Artist, str]] = []
     for axes, (column, label) in zip(grid, labels.items(), strict=True):
-        keys, shown = [], []
+        keys = []
+        shown = []
         for index, method in enumerate(methods):
             own = sorted((row for row in rows if row["method"] == method), key=lambda row: row["level"])
             values = np.array([row[column] for row in own], dtype=float)
-            values *= 100 if column == "success_rate" else values > _FLOOR
+            if column == "success_rate":
+                values *= 100
+            else:
+                values[values <= _FLOOR] = 0
             [line] = axes.plot([row["level"] for row in own], values, **_marked(index))
             keys.append((line, plain(method, 30)))
             shown.append(values)

@@ -14,7 +14,9 @@ from topology_server.common.errors import InputError
 
 Row = dict[str, Any]
 
-RUNS, CURVES, TABLE = "runs.csv", "curves.csv", "sweep"
+RUNS = "runs.csv"
+CURVES = "curves.csv"
+TABLE = "sweep"
 _CONVERGENCE = "convergence-"
 
 
@@ -69,7 +71,8 @@ class SweepFolder:
         points = (map(finite_or_none, point) for point in zip(*curve.values(), strict=True))
         rows: list[Row] = [case | dict(zip(curve, point, strict=True)) for point in points]
         for row in rows:
-            row["round"], row["bytes"] = int(row["round"]), int(row["bytes"])
+            row["round"] = int(row["round"])
+            row["bytes"] = int(row["bytes"])
         for name, table in (RUNS, [run]), (CURVES, rows):
             with self._writing(), (self.path / name).open("a", encoding="utf-8", newline="") as file:
                 file.write(table_text(table, header=not file.tell()))
@@ -80,7 +83,8 @@ class SweepFolder:
         from pushpull_net.report.style import house_style, save  # matplotlib takes a second to load
         from pushpull_net.report.sweep_figure import convergence_figure, levels_figure
 
-        table, methods = summarise(runs), list(dict.fromkeys(run["method"] for run in runs))
+        table = summarise(runs)
+        methods = list(dict.fromkeys(run["method"] for run in runs))
         self._write(RUNS, runs)
         self._write(f"{TABLE}.csv", table)
         with house_style():

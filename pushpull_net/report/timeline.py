@@ -38,14 +38,16 @@ class Spell:
 
 
 def fault_spells(run: StoredRun) -> list[Spell]:
-    spells, holding = [], defaultdict[str, list[Spell]](list)
+    spells = []
+    holding = defaultdict[str, list[Spell]](list)
     for notice in run.notices:
         if notice.kind == "fault" and notice.fault:
             fault = parse_fault(notice.fault, run.agents)
             end = notice.round if fault.hits_process else run.last_round
             timeless = fault.model_copy(update={"from_round": 0, "until_round": None})
             spells.append(Spell(str(timeless), notice.round, end))
-            holding[notice.fault] += spells[-1:] * (not fault.hits_process)
+            if not fault.hits_process:
+                holding[notice.fault].append(spells[-1])
         elif notice.kind == "healed" and holding[notice.fault]:
             holding[notice.fault].pop(0).end = notice.round
     return spells
@@ -60,7 +62,7 @@ def timeline_figure(runs: list[StoredRun], labels: list[str], logarithmic: bool)
     ]
     if not rows and not any(run.trace["lost"].any() for run in runs):
         return None
-    heights = [1.3, 0.24 * len(rows) + 0.1][: 1 + bool(rows)]
+    heights = _heights(panels=1, rows=len(rows))
     figure = Figure(figsize=(WIDTH, sum(heights) + 0.9), layout="constrained")
     grid = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     losses = [_loss(run, logarithmic) for run in runs]
@@ -69,7 +71,7 @@ def timeline_figure(runs: list[StoredRun], labels: list[str], logarithmic: bool)
     grid[0].set(ylabel="messages lost (%)", ylim=(-0.04 * top, top))
     rounds_axis(grid[-1], max(run.last_round for run in runs), logarithmic, ticks=5)
     if rows:
-        _draw_rows(grid[1], rows, first=int(logarithmic))
+        _draw_rows(grid[1], rows, first=1 if logarithmic else 0)
     if len(runs) > 1:
         legend(figure, list(zip(lines, map(plain, labels), strict=True)))
     return figure
@@ -87,7 +89,7 @@ def solves_figure(run: StoredRun) -> Figure:
         for agent in filter(None, solve["absent"].split(", ")):
             away[f"{agent} away"].append((at - 0.5, at + 0.5))
     rows = [(text, stretches, FAULT) for text, stretches in away.items()][:_MOST_FAULTS]
-    heights = [1.3, 1.3, 0.24 * len(rows) + 0.1][: 2 + bool(rows)]
+    heights = _heights(panels=2, rows=len(rows))
     figure = Figure(figsize=(WIDTH, sum(heights) + 0.6), layout="constrained")
     grid = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     for axes, values, label in (
@@ -103,6 +105,14 @@ def solves_figure(run: StoredRun) -> Figure:
     grid[-1].set_xlabel("solve")
     grid[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def _heights(panels: int, rows: int) -> list[float]:
+    """The height in inches of each panel of curves, and then of one panel for the rows, if there are any."""
+    heights = [1.3] * panels
+    if rows:
+        heights.append(0.24 * rows + 0.1)
+    return heights
 
 
 def _rows(run: StoredRun, most: int) -> list[tuple[str, list[tuple[int, int]], bool]]:

@@ -94,9 +94,7 @@ class Writer:
         if not np.ptp(terms.factor):
             return f"{pick(terms.factor[:1])} * ({self._linear(terms, terms.column, pick)})"
         pairs, pair = np.unique(pack_pairs(terms.factor, terms.column), return_inverse=True)
-        return self._linear(
-            terms, pair, lambda k: "({} * {})".format(*map(pick, unpack_pairs(pairs[k])))
-        )
+        return self._linear(terms, pair, lambda k: "({} * {})".format(*map(pick, unpack_pairs(pairs[k]))))
 
     def _linear(self, terms: Form, operands: Integers, pick: Callable[[Integers], str]) -> str:
         """A matrix times the operands, in the plainest of the ways to write that."""

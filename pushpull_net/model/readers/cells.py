@@ -154,7 +154,8 @@ def _decimal_mark(
     mark = next(iter(shown), "," if comma_is_decimal and "," in doubtful else ".")
     if (unclear := doubtful.get("," if mark == "." else ".")) and not grouped:
         row, column, cell = unclear
-        whole, decimal = cell[:-4] + cell[-3:], f"{cell[:-4]}{next(iter(shown), cell[-4])}{cell[-3:]}0"
+        whole = cell[:-4] + cell[-3:]
+        decimal = f"{cell[:-4]}{next(iter(shown), cell[-4])}{cell[-3:]}0"
         refuse(
             row, column, f"{quoted(cell)} is ambiguous; write {whole} without a thousands mark, or {decimal}"
         )

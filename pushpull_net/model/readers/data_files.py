@@ -43,7 +43,8 @@ class DataFile:
         matrix = self.values.reshape(-1, width)
         bare = [list(map(repr, row)) for row in matrix.tolist()]
         rows = [[label, *row] for label, row in zip(self.labels, bare, strict=True)] if self.labels else bare
-        text = _csv([[""] * bool(self.labels) + list(self.headings), *rows] if self.headings else rows)
+        header = ["", *self.headings] if self.labels else list(self.headings)
+        text = _csv([header, *rows] if self.headings else rows)
         try:
             again = DataTable(TextSheet(text)).take()
             is_same = again.values.tolist() == matrix.tolist() and not again.notes

@@ -61,7 +61,8 @@ def read_document(path: Path) -> tuple[Any, list[str]]:
 def _line_of(error: ValueError, text: str) -> str:
     if not (at := re.search(r"line (\d+),? column (\d+)", str(error))):
         return ""
-    line, column = text.split("\n", int(at[1]))[int(at[1]) - 1], int(at[2])
+    line = text.split("\n", int(at[1]))[int(at[1]) - 1]
+    column = int(at[2])
     return f", near {quoted(line[max(0, column - 50) : column + 25].strip())}"
 
 

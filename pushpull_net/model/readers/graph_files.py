@@ -105,7 +105,8 @@ def _parsed(kind: str, text: Any) -> GivenGraph:
 
 def _read_edge_list(text: str, names: Sequence[str], has_rounds: bool = False) -> GivenGraph:
     """One link a line: `a b`, `a,b`, `a -> b` or `a <-> b`. Lines above the first link may be titles."""
-    known, text = {normalize("NFC", name).casefold() for name in names}, normalize("NFC", text)
+    known = {normalize("NFC", name).casefold() for name in names}
+    text = normalize("NFC", text)
     lines = [(number, *_cells(line, known)) for number, line in enumerate(text.split("\n"), 1)]
     lines = [line for line in lines if any(line[1])]
     rows = [cells for _, cells, _ in lines]
@@ -137,7 +138,8 @@ def _read_edge_list(text: str, names: Sequence[str], has_rounds: bool = False) -
     if not graph.edges:
         raise InputError(f"it holds no links; write one a line, as in {example}")
     numbered = _in_rising_order(graph.labels)
-    graph.labels, graph.is_ordered = numbered or graph.labels, numbered is not None
+    graph.labels = numbered or graph.labels
+    graph.is_ordered = numbered is not None
     return graph
 
 
@@ -147,10 +149,11 @@ def _cells(line: str, known: set[str]) -> tuple[list[str], bool]:
     if line.startswith(("#", "%", "//")) and re.split(r"[\s,;]", line)[0].casefold() not in known:
         return [], False
     line = re.sub(r"\s#\s.*|\s\{.*\}$", "", line)  # a remark, or the attributes that networkx writes
-    if len(pieces := _ARROW.split(line)) == 3:
-        return [piece.strip().strip("\"',;").strip() for piece in pieces[::2]], pieces[1][
-            -1
-        ] not in ">→" or "<" in pieces[1]
+    pieces = _ARROW.split(line)
+    if len(pieces) == 3:
+        sender, arrow, receiver = pieces
+        is_both_ways = "<" in arrow or arrow[-1] not in ">→"
+        return [name.strip().strip("\"',;").strip() for name in (sender, receiver)], is_both_ways
     delimiter = next((mark for mark in "\t;,|" if mark in line.strip()), " ")
     cells = split_cells(line, delimiter)
     if len(cells) == 1 and delimiter != " " and cells[0].casefold() not in known:
@@ -195,7 +198,7 @@ def _first_timed_link(rows: Sequence[Sequence[str]]) -> int:
 
 def _named_columns(cells: Sequence[str], width: int, has_rounds: bool = False) -> tuple[int, ...] | None:
     """Where a header puts senders, receivers and rounds, if this is one and not a title that has the same words."""
-    kinds = (_SENDERS, _RECEIVERS, _ROUND_HEADINGS)[: 2 + has_rounds]
+    kinds = [_SENDERS, _RECEIVERS, _ROUND_HEADINGS] if has_rounds else [_SENDERS, _RECEIVERS]
     found = [[at for at, cell in enumerate(cells) if cell.casefold() in kind] for kind in kinds]
     is_header = all(len(places) == 1 and places[0] < width for places in found)
     return tuple(places[0] for places in found) if is_header else None

@@ -35,7 +35,8 @@ def _read_npz(path: Path) -> Data:
     from scipy.sparse import load_npz
 
     most = _BYTES_AN_ENTRY * limits.ENTRIES
-    require_small_archive(raw := read_bytes(path, most), most)
+    raw = read_bytes(path, most)
+    require_small_archive(raw, most)
     with np.load(io.BytesIO(raw)) as archive:
         if len(archive.files) == 1:
             return archive[archive.files[0]]

@@ -106,7 +106,8 @@ class TextSheet(Sheet):
         self.rows = _SplitOnDemand(self._lines, self._delimiter)
 
     def fields(self, at: int) -> int:
-        line, mark = _QUOTED.sub("0", self._lines[at][1]), self._delimiter.strip(" ")
+        line = _QUOTED.sub("0", self._lines[at][1])
+        mark = self._delimiter.strip(" ")
         return line.count(mark) + 1 if mark else super().fields(at)
 
     def plain_numbers(self, first: int) -> Array | None:
@@ -196,7 +197,8 @@ class _SplitOnDemand(Sequence[Row]):
     """Most rows of a plain table go to numpy, and are never split here."""
 
     def __init__(self, lines: list[Line], delimiter: str) -> None:
-        self._lines, self._delimiter = lines, delimiter
+        self._lines = lines
+        self._delimiter = delimiter
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -242,7 +244,8 @@ class WorkbookSheet(Sheet):
         marked: list[Row] = []
         count = 0
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            limits.require_within(count := count + 1 + len(values), limits.SHEET_CELLS, "cells in a sheet")
+            count += 1 + len(values)
+            limits.require_within(count, limits.SHEET_CELLS, "cells in a sheet")
             if not (cells := trimmed(list(map(_text, values)))):
                 self.gaps.append((number, ""))
             elif comments.is_marked(cells[0]):

@@ -52,7 +52,8 @@ class DataTable:
     def __init__(self, sheet: Sheet) -> None:
         if not sheet.rows:
             raise InputError("it holds no numbers")
-        self._sheet, self._top = sheet, sheet.rows[:MOST_TITLES]
+        self._sheet = sheet
+        self._top = sheet.rows[:MOST_TITLES]
         self._end = self._find_end()
         bottom = (sheet.rows[at].cells for at in reversed(range(self._end)[-MOST_TITLES:]))
         self._last = next((cells for cells in bottom if any(map(is_number, cells))), sheet.rows[-1].cells)
@@ -99,7 +100,8 @@ class DataTable:
 
     def _find_end(self) -> int:
         """Footnotes stand below an empty row, with one text to a row, under a table of several columns."""
-        rows, end = self._sheet.rows, len(self._sheet.rows)
+        rows = self._sheet.rows
+        end = len(self._sheet.rows)
         while end > 1 and len(cells := rows[end - 1].filled) == 1 and is_word(cells[0]):
             end -= 1
         above = rows[end - 1]
@@ -109,7 +111,8 @@ class DataTable:
     def _count_titles_above_labels(self) -> int:
         """The body holds text too, so a header is a row with no number where the last row has one."""
         numeric = [at for at, cell in enumerate(self._last) if is_number(cell)]
-        rows, start = self._top[: self._end - 1], 0
+        rows = self._top[: self._end - 1]
+        start = 0
         if not numeric:
             return min(len(rows), 1)
         for at, row in enumerate(rows):
@@ -131,12 +134,14 @@ class DataTable:
             start += 1
         if start < len(rows):  # a header of numbers, over an empty corner or in years
             corner = numeric[0] > 0 and not any(rows[start].cells[: numeric[0]])
-            start += corner or are_years([rows[start].cell(column) for column in numeric])
+            if corner or are_years([rows[start].cell(column) for column in numeric]):
+                start += 1
         return start
 
     def _find_header(self, wanted: Sequence[str]) -> tuple[int, Row | None]:
         """Where the body starts, and its header. A row of numbers is one if the wanted headings are in it."""
-        start, titles = self._start, self._top[: self._start]
+        start = self._start
+        titles = self._top[: self._start]
         names = [row for row in titles if not _is_units(row)] or titles
         header = names[-1] if names else None
         keys = set(map(folded, wanted))
@@ -145,7 +150,8 @@ class DataTable:
             return len(keys.intersection(map(folded, row.cells))), len(row.filled)
 
         wide = [row for row in titles if len(row.cells) >= min(len(self._last), 2)]
-        if wide and matches(best := max(reversed(wide), key=matches))[0]:
+        best = max(reversed(wide), key=matches, default=None)
+        if best is not None and keys.intersection(map(folded, best.cells)):
             return start, best
         if keys and start < min(len(self._top), self._end - 1):
             first = self._top[start]
@@ -171,7 +177,8 @@ class DataTable:
         return [_look_up(name, header.cells, index, "heading") for name in wanted]
 
     def _all_numbers(self, values: Array, places: Sequence[int], header: Row | None) -> Excerpt:
-        first, notes = self._sheet.rows[self._start], self._doubts_about_titles(self._start, header)
+        first = self._sheet.rows[self._start]
+        notes = self._doubts_about_titles(self._start, header)
         skipped = self._skipped_rows(self._start)
         if header and len(first.cells) < len(header.cells) == self._sheet.fields(self._start):
             refuse(first, len(first.cells), "the cell is empty, though its column has a heading; fill it in")
@@ -191,7 +198,8 @@ class DataTable:
 
     def _doubts_about_titles(self, start: int, header: Row | None) -> list[str]:
         """A row just above the body that is as wide as it may be data with a word in place of a number."""
-        notes, titles = list(self._sheet.notes), self._top[:start]
+        notes = list(self._sheet.notes)
+        titles = self._top[:start]
         shape = [is_number(cell) for cell in self._last]
         for above, row in zip([None, *titles], titles, strict=False):
             is_second = above and above.number + 1 == row.number and len(above.cells) == len(row.cells)
@@ -208,7 +216,8 @@ class DataTable:
 
     def _doubts_about_blanks(self, header: Row | None, first: Row) -> list[str]:
         """In a single column an empty row may well be a missing value, the first and the last included."""
-        sheet, last = self._sheet, self._sheet.rows[self._end - 1]
+        sheet = self._sheet
+        last = self._sheet.rows[self._end - 1]
         gaps = [(number, text) for number, text in sheet.gaps if header is None or number > header.number]
         cells = [number for number, text in gaps if text.strip() == '""']  # as programs write a missing value
         if cells and cells[0] < last.number:
@@ -240,7 +249,7 @@ class DataTable:
         rows += [(number, "empty") for number, _ in sheet.gaps[:_MOST_SHOWN]]
         shown = [f"row {number}: {what}" for number, what in sorted(rows)[:_MOST_SHOWN]]
         more = len(texts) + len(sheet.remarks) + len(sheet.gaps) - len(shown)
-        return shown + [f"{more:,} more rows"] * bool(more)
+        return [*shown, f"{more:,} more rows"] if more else shown
 
 
 class _Body:
@@ -276,15 +285,19 @@ class _Body:
             f"{name(at)}: the rows' labels, {' to '.join(quoted(row.cell(at), 40) for row in ends)}"
             for at in self.labels
         ]
-        lines += [list_briefly(list(map(name, others)))] * bool(others)
+        if others:
+            lines.append(list_briefly(list(map(name, others))))
         more = len(self.rows) - rows
-        return lines + [f"{more:,} other row{'s' * (more > 1)}"] * (more > 0)
+        if more > 0:
+            lines.append("1 other row" if more == 1 else f"{more:,} other rows")
+        return lines
 
 
 def _count_titles(top: Sequence[Row]) -> int:
     """The rows above a body of numbers alone. A row of data with a slip in it is not counted."""
     last = next((at for at, row in enumerate(top) if all(map(is_number, row.filled))), len(top) - 1)
-    width, titles = len(top[last].cells), 0
+    width = len(top[last].cells)
+    titles = 0
     for at, row in enumerate(top[:last]):
         cells = row.filled
         is_units = at == titles > 0 and any(map(is_word, cells)) and not any(map(is_number, cells))
@@ -346,17 +359,19 @@ def _doubts_about_one_heading(header: Row | None) -> list[str]:
 
 def _doubts_about_first_row(first: Row, places: Sequence[int], values: Array) -> list[str]:
     """A header of numbers: 0, 1, 2 as pandas writes over a bare matrix, the hours of a day, or years."""
-    cells, below = [first.cell(at) for at in places], values[1:]
+    cells = [first.cell(at) for at in places]
+    below = values[1:]
     if not below.size or not all(map(str.isdigit, cells)):
         return []
-    has_fractions, is_near = bool((below != below.round()).any()), bool((abs(below - 2000) < 200).any())
+    has_fractions = bool((below != below.round()).any())
+    is_near = bool((abs(below - 2000) < 200).any())
     if len(cells) == 1:
         is_header = bool(YEAR.fullmatch(cells[0])) and not is_near and abs(below).max() < 1000
     elif _counts(values[0]):
         is_header = has_fractions or (len(cells) > 5 and (np.diff(below[0]) != 1).any())
     else:
         is_header = are_years(cells) and (has_fractions or not is_near or values[0, 1] - values[0, 0] == 1)
-    return [f"row {first.number} is read as data; if it numbers the columns, remove it"] * bool(is_header)
+    return [f"row {first.number} is read as data; if it numbers the columns, remove it"] if is_header else []
 
 
 def _counts(values: Array) -> bool:

@@ -67,7 +67,8 @@ def decode(raw: bytes) -> tuple[str, list[str]]:
     for mark, what in _NOT_TEXT.items():
         if raw.startswith(mark):
             raise InputError(f"the file is {what}")
-    marked, notes = next((name for mark, name in _MARKS if raw.startswith(mark)), None), []
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    notes = []
     if not marked and 0 in (head := raw[:4096]):
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         if 8 * head.count(0) < len(head):

@@ -13,7 +13,8 @@ from pushpull_net.model.cvxpy.symbols import SHARED, Symbols
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
-_LARGEST_DENOMINATOR = 2**30  # CVXPY turns a power cone's exponents into fractions, with denominators up to this.
+# CVXPY turns a power cone's exponents into fractions, with denominators up to this.
+_LARGEST_DENOMINATOR = 2**30
 
 
 def inequalities(cone: Any, arguments: Sequence[Any]) -> list[Any]:
@@ -81,7 +82,10 @@ def _power_excess(bases: Array, alpha: Array, z: Array) -> Array:
 
 def _power_cones(w: Any, z: Any, alpha: np.ndarray) -> list[Any]:
     """|z_j| <= the product over i of w_ij ** alpha_ij."""
-    return [cp.abs(z[j]) <= cp.geo_mean(w[:, j], alpha[:, j], max_denom=_LARGEST_DENOMINATOR) for j in range(z.size)]
+    return [
+        cp.abs(z[j]) <= cp.geo_mean(w[:, j], alpha[:, j], max_denom=_LARGEST_DENOMINATOR)
+        for j in range(z.size)
+    ]
 
 
 def owners(cone: Any, symbols: Symbols, forms: Sequence[Form], copy: Any, holder: int | None) -> Integers:
