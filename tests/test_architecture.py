@@ -1,6 +1,7 @@
 """Rules about who imports what, and how the code is laid out."""
 
 import ast
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -8,6 +9,7 @@ from functools import cache
 
 import networkx as nx
 
+from pushpull_net.methods.registry import BUILT_IN
 from tests.support.common import ROOT
 
 PACKAGES = ("pushpull_net", "topology_server")
@@ -86,6 +88,33 @@ def test_a_class_name_has_one_class():
             if isinstance(node, ast.ClassDef):
                 homes.setdefault(node.name.lstrip("_"), []).append(module)
     assert homes["Scenario"] and {name: found for name, found in homes.items() if len(found) > 1} == {}
+
+
+def methods_named(text):
+    """`paper` and `fixed` are English words too, so they count only in quotes, in an identifier, or after `method`."""
+    names = "|".join(name for name in BUILT_IN if name not in ("auto", "paper", "fixed"))
+    words = "(?:paper|fixed)"
+    as_a_name = rf"""["'`]{words}["'`]|method {words}\b|_{words}\b|\b{words}_"""
+    return re.findall(f"{names}|{as_a_name}", text, re.IGNORECASE)
+
+
+def test_the_server_names_no_method():
+    files = [path for path in (ROOT / "topology_server").rglob("*") if path.suffix in (".py", ".js", ".html")]
+    found = {
+        path.name: methods_named(path.read_text(encoding="utf-8"))
+        for path in files
+        if "vendor" not in path.parts
+    }
+    assert "coordinator.py" in found and "charts.js" in found
+    assert {name: methods for name, methods in found.items() if methods} == {}
+    for line in (
+        "newton_on_stall",
+        'run.method === "paper"',
+        "use --method fixed",
+        "is_paper",
+        "tracking-admm",
+    ):
+        assert methods_named(line), line
 
 
 def test_an_agent_process_loads_no_heavy_library():

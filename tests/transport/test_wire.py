@@ -35,7 +35,7 @@ MESSAGES = [
         7,
         (Plan((1, 2), (3,), (0.25, 0.25), 0.5, faults=InjectedFaults(delays=((1, None),))),),
         ((6, 1),),
-        2,
+        "residuals",
     ),
     Route(3, 12, ((9, Plan((1,))), (11, Plan((), (4,)))), is_last=True, turn=10),
     Begin(1, 0, None, "paper", {"slater": {"x": [0.0, 1.0]}}, 1e-6),
@@ -103,7 +103,7 @@ BAD_FRAMES = {
     "map for a key": (framed(b"\x81\x80\x00"), "malformed"),
     "nan in a plan": (frame(Rounds(0, 0, (Plan(keep=float("nan")),))), "Rounds.plans"),
     "bytes after a plan": (
-        framed(msgpack.packb(["Rounds", 0, 0, [Plan().packable() + b"\x00"], [], 0])),
+        framed(msgpack.packb(["Rounds", 0, 0, [Plan().packable() + b"\x00"], [], "nothing"])),
         "Rounds.plans",
     ),
     "short nested arrays": (framed(b"\xdc\x01\xfe" * 170), "malformed"),
