@@ -3,6 +3,7 @@
     demo [ARGS]        pushpull demo
     test [ARGS]        pytest
     setup [EXTRAS]     only install this checkout
+    api-page           write docs/api.md from the docstrings
     lowest [ARGS]      pytest, on the lowest version of each dependency that pyproject.toml allows
     no-uvloop [ARGS]   pytest, with uvloop absent
     cvxpy [ARGS]       the CVXPY bridge's tests, on each minor version of CVXPY that we allow
@@ -68,7 +69,8 @@ def pip(python, *words):
 
 
 def setup(extras="", folder=VENV):
-    python, stamp = environment(folder), folder / f"installed-{extras or 'base'}"
+    python = environment(folder)
+    stamp = folder / f"installed-{extras or 'base'}"
     wanted = (ROOT / "pyproject.toml").read_bytes()
     if not stamp.exists() or stamp.read_bytes() != wanted:
         print(f"Installing into {folder} ...", file=sys.stderr)
@@ -131,7 +133,8 @@ def wheels():
             )
             lacking = ", ".join(sorted(newest - built))
             print(f"{platform}, Python {version}:", f"no wheel of {lacking}" if lacking else "all wheels")
-            failed |= newest != built
+            if newest != built:
+                failed = True
     sys.exit(failed)
 
 
@@ -139,6 +142,7 @@ TASKS = {
     "demo": lambda *arguments: become(setup(), "-m", "pushpull_net", "demo", *arguments),
     "test": lambda *arguments: pytest(setup("test"), arguments),
     "setup": lambda extras="": setup(extras),
+    "api-page": lambda: become(setup(), ROOT / "scripts" / "api_page.py"),
     "lowest": lowest,
     "no-uvloop": without_uvloop,
     "cvxpy": each_cvxpy,
