@@ -5,16 +5,20 @@ import runpy
 import socket
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+from typing import get_args
 
 import nbclient
 import nbformat
 import pytest
 
+import pushpull_net
 from tests.support.common import EXAMPLES, ROOT, run_cli
 from tests.support.network import processes
+from topology_server.protocol.messages import Reason, Status
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # `scripts/test` cannot run itself, and test_compose.py has Docker.
 ELSEWHERE = ("scripts/", "docker ")
 
@@ -91,12 +95,13 @@ def test_the_tutorial(shell, address, tmp_path):
 
 def test_the_python_page_prints_what_it_says(tmp_path):
     code = "".join(blocks("docs/python.md", "python"))
-    assert python(code, tmp_path).splitlines()[:2] == re.findall(r"# (\[.*\])", code)
+    assert python(code, tmp_path).splitlines()[:-1] == re.findall(r"# (\[.*\])", code)
 
 
 def test_a_cvxpy_model_goes_on_to_hosts_that_lack_cvxpy(shell, address, tmp_path):
     code = "".join(blocks("docs/cvxpy.md", "python"))
     assert python(code, tmp_path).splitlines() == re.findall(r"  # (.*)", code)
+    assert blocks("README.md", "python") == blocks("docs/cvxpy.md", "python")[:1]
 
     (tmp_path / "cvxpy.py").write_text("raise ImportError")
     split, parties = (block.replace("localhost:7400", address) for block in blocks("docs/cvxpy.md", "sh"))
@@ -119,6 +124,13 @@ def test_a_reference_page_opens_with_a_scenario_that_solves(page, tmp_path):
     assert run_cli("run", tmp_path / "example.toml", "--engine", "sim").returncode == 0
 
 
+def test_the_example_of_the_concepts_is_as_that_page_says():
+    document = tomllib.loads("".join(blocks("docs/concepts.md", "toml")))
+    result = pushpull_net.solve(document, engine="sim")
+    assert result.status == "optimal" and "width is 3 " in result.method_reason
+    assert result.multipliers["demand"] == pytest.approx([-8, -8], abs=1e-3)
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_an_example_scenario_is_solved(path):
     assert run_cli("run", path).returncode == 0
@@ -132,6 +144,33 @@ def test_the_notebook_runs_from_top_to_bottom(tmp_path):
     notebook = nbformat.read(EXAMPLES / "notebook.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}}).execute()
     assert str([cell.get("outputs") for cell in notebook.cells]).count("EUR, after") == 2
+
+
+def test_the_api_page_is_up_to_date():
+    """Making the page also fails if a public name has no docstring, or if `Args:` and a signature disagree."""
+    made = runpy.run_path(str(ROOT / "scripts" / "api_page.py"))["page"]()
+    stored = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert stored == made, "docs/api.md is stale: run `python scripts/run.py api-page`"
+
+
+def test_every_status_and_reason_has_its_section_in_troubleshooting():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^## `(\w+)`$", page, re.M)) == sorted(get_args(Status))
+    assert sorted(re.findall(r"^### Reason `(\w+)`$", page, re.M)) == sorted(get_args(Reason))
+
+
+def test_the_version_is_the_same_everywhere():
+    version = pushpull_net.__version__
+    assert run_cli("--version").stdout == f"pushpull, version {version}\n"
+    changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert re.search(r"^## (.*)", changelog, re.M)[1] == version
+    deploy = (ROOT / "docs" / "deploy.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"pushpull-net:(\S+)", deploy)) == {version}
+
+
+def test_the_readme_links_to_every_page():
+    linked = set(re.findall(r"\]\((docs/[\w-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8")))
+    assert linked == {f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md")}
 
 
 def anchors(page):
