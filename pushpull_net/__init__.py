@@ -7,6 +7,8 @@ on first use, so that an agent's process imports only what an agent needs.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from topology_server.common.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from pushpull_net.api.connection import Connection, connect
     from pushpull_net.api.fleet import Fleet
@@ -16,8 +18,6 @@ if TYPE_CHECKING:
     from pushpull_net.methods.base.method import LocalProblem, Method
     from pushpull_net.model.scenario import Scenario
     from topology_server.common.errors import InputError
-
-__version__ = "0.3.0"  # The build reads the package's version from this line.
 
 __all__ = [
     "AgentResult",

@@ -6,11 +6,11 @@ import sys
 
 import click
 
-from pushpull_net import __version__
 from pushpull_net.cli.support.repeats import warn_of_repeats
 from pushpull_net.cli.support.streams import protect_stderr
 from pushpull_net.engines.blas import SINGLE_THREAD
 from topology_server.common.errors import InputError, suggestion
+from topology_server.common.version import __version__
 
 _COMMANDS = {
     "demo": ("run", "demo", "Solve the paper's six-agent example by the paper's method."),

@@ -25,7 +25,7 @@ from pushpull_net.cli.support.hosts import (
 )
 from pushpull_net.cli.support.options import allow_code_option, json_option
 from pushpull_net.cli.support.streams import claim_stdout
-from pushpull_net.cli.support.summary import exit_code, format_status, format_value
+from pushpull_net.cli.support.summary import exit_code, format_value
 from pushpull_net.cli.support.updates import UpdateLines, parse_update
 from pushpull_net.deploy.ranks import agent_folder
 from pushpull_net.engines.host import HostedAgent
@@ -173,4 +173,4 @@ def _lines(entry: dict[str, Any]) -> Iterator[str]:
     for name, value in entry["variables"].items():
         yield f"{entry['agent']}: {name} = {format_value(value)}"
     is_plain = entry["status"] == "optimal" and not entry["absent"]
-    yield f"{entry['agent']}: {format_status(entry)}{'' if is_plain else '. ' + entry['message']}"
+    yield f"{entry['agent']}: {entry['status']}{'' if is_plain else '. ' + entry['message']}"

@@ -1,5 +1,7 @@
 """A `Result` has all that its JSON has, and says why the run ended."""
 
+import re
+
 import pytest
 
 import pushpull_net
@@ -51,8 +53,8 @@ def test_an_ending_has_its_reason(scenario, options, status, reason, capsys):
     assert_mirrors_json(result)
 
     print_result(result.to_dict(), as_json=False, out=None)
-    expected = status if reason is None else f"{status} (reason: {reason})"
-    assert capsys.readouterr().out.splitlines()[-1].split(maxsplit=1) == ["Status", expected]
+    summary = dict(re.findall(r"^(\w+) +(.*)", capsys.readouterr().out, re.M))
+    assert (summary["Status"], summary.get("Reason")) == (status, reason)
 
 
 def test_a_sweeps_run_ends_with_its_reason():

@@ -24,13 +24,6 @@ def print_result(result: Mapping[str, Any], as_json: bool, out: TextIO, said: Co
     click.echo(json.dumps(result, allow_nan=False) if as_json else lay_out(_sections(result)), out)
 
 
-def format_status(result: Mapping[str, Any]) -> str:
-    """The status, with its reason if it has one, as in `round_limit (reason: stalled)`."""
-    if result["reason"] is None:
-        return result["status"]
-    return f"{result['status']} (reason: {result['reason']})"
-
-
 def format_value(value: float | list[Any] | None) -> str:
     if not isinstance(value, list):
         return "unknown" if value is None else f"{value:.7g}"
@@ -62,7 +55,9 @@ def _sections(result: Mapping[str, Any]) -> dict[str, Sequence[str]]:
         "Rounds": [f"{result['rounds']:,} in {result['seconds']:.2f} s, by {agents:,} {noun}"],
         "Messages": [f"{result['messages']['sent']:,} sent, {result['messages']['lost']:,} lost"],
         "Ending": [result["message"]],
-        "Status": [click.style(format_status(result), fg=colour, bold=True)],
+        "Reason": [result["reason"]] if result["reason"] else [],
+        # The status stays the last word of the summary, where a script may look for it.
+        "Status": [click.style(result["status"], fg=colour, bold=True)],
     }
 
 
