@@ -42,9 +42,7 @@ class Linearisation(NamedTuple):
     diagonal: Array  # The diagonal of the Hessian.
     modulus: Array  # The modulus of strong convexity, m.
     term_error: Array  # A bound on the error in `gradient` from rounding its terms.
-    point_error: (
-        Array  # A bound on its error from rounding the point, which counts where L is steeply curved.
-    )
+    point_error: Array  # A bound on its error from rounding the point, where L is steeply curved.
 
     @property
     def cost(self) -> float:

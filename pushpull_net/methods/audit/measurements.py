@@ -43,9 +43,7 @@ class Measurements(NamedTuple):
     has_drifted: bool  # The shares no longer add up to what they track.
     moves: Array  # The short, cheap move of each variable.
     scaled_tolerances: Array  # The violation of each row that those moves could undo.
-    is_constant_row: (
-        Mask  # The coupled rows in which no agent has a variable, and that hold but for rounding.
-    )
+    is_constant_row: Mask  # The coupled rows that have no variable, and that hold but for rounding.
 
 
 def measure(
@@ -140,7 +138,8 @@ def _cost_hidden_by_rounding(problem: Problem, at: Linearisation, scales: Array)
 
 def _estimated_gap(problem: Problem, at: Linearisation, part: slice) -> float:
     """The gap over a part of the variables, if L curved enough to keep each move below 1 + |x|."""
-    point, gradient = at.point[part], at.gradient[part]
+    point = at.point[part]
+    gradient = at.gradient[part]
     curvature = at.diagonal[part] + np.abs(gradient) / (1 + np.abs(point))
     return frank_wolfe_gap(problem.feasible_set.part(part), point, gradient, curvature)
 

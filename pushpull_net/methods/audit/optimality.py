@@ -97,6 +97,23 @@ def restoration_gap(
     return float(rise) * tol.ALLOWANCE / tol.RESTORATION_ALLOWANCE
 
 
+def _findings(
+    at: Linearisation, scales: Array, measured: Measurements, allowed: Allowances, excess: float, gap: float
+) -> Findings:
+    """The verdict. `excess` is the worse of the first two tests, and `gap` is the worse of the last two."""
+    if not gap <= allowed.gap:
+        # The point fails. The proved gap may be infinite, so the estimate says how far there is to go.
+        least_excess = excess if excess > 1 else tol.UNPROVED_EXCESS
+        excess = max(least_excess, min(gap, measured.estimated_gap) / allowed.gap)
+        gap = measured.estimated_gap
+    residuals = Residuals(
+        consensus=float(measured.disagreement),
+        feasibility=float(measured.violation),
+        stationarity=float(gap / allowed.cost_scale),
+    )
+    return Findings(at, scales, residuals, excess, measured.has_drifted)
+
+
 class Audit:
     """One agent's side of the audits of an epoch. All agents make the same calls, and come to the same verdict."""
 
@@ -113,6 +130,7 @@ class Audit:
         self._largest_sizes = np.maximum(self._largest_sizes, np.abs(point))
 
     def examine(self, method: Method) -> Program[Findings]:
+        """Freezes the method's point, measures it, and applies the four tests."""
         if not self._has_domain_bounds:
             self._problem = yield from _with_domains_as_bounds(self._problem)
             self._has_domain_bounds = True
@@ -130,18 +148,7 @@ class Audit:
         if gap <= allowed.gap and measured.violation > 0:
             gap_above = yield from restoration_gap(self._problem, at, measured, method.iterations)
             gap = max(gap, gap_above)
-
-        if not gap <= allowed.gap:
-            # The point fails. The proved gap may be infinite, so the estimate says how far there is to go.
-            least_excess = excess if excess > 1 else tol.UNPROVED_EXCESS
-            excess = max(least_excess, min(gap, measured.estimated_gap) / allowed.gap)
-            gap = measured.estimated_gap
-        residuals = Residuals(
-            consensus=float(measured.disagreement),
-            feasibility=float(measured.violation),
-            stationarity=float(gap / allowed.cost_scale),
-        )
-        return Findings(at, scales, residuals, excess, measured.has_drifted)
+        return _findings(at, scales, measured, allowed, excess, gap)
 
     def _freeze(self, method: Method) -> Program[tuple[Linearisation, Array]]:
         """The Lagrangian about the frozen point, and the variables' scales."""

@@ -82,7 +82,8 @@ class Restoration(ConjugateGradients):
     def precondition(self, part: slice) -> Array:
         """Leaves out what a bound holds, and keeps to each simplex and to the sphere of each active ball."""
         sets = self.problem.feasible_set.part(part)
-        point, move = self._point[part], self.move[part]
+        point = self._point[part]
+        move = self.move[part]
         if self.is_restarting:
             is_free = np.where(self.gradient[part] < 0, move < sets.upper - point, move > sets.lower - point)
             self.scale[part] = self._units[part] * is_free

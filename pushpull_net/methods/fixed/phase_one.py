@@ -27,9 +27,8 @@ def phase_one(problem: Problem, point: Array) -> Program[Array]:
     for sums_taken in range(c.PHASE_ONE_SUMS):
         point = yield from _mean_of_those_that_moved(problem, point, has_moved)
         is_outside = not (domain @ point + domain_offset > c.INSIDE * margin).all()
-        is_steep = (
-            sums_taken < c.STEEP_SUMS and (exponents @ point + exponent_offset > c.STEEP_EXPONENT).any()
-        )
+        has_steep_exp = (exponents @ point + exponent_offset > c.STEEP_EXPONENT).any()
+        is_steep = has_steep_exp and sums_taken < c.STEEP_SUMS
         has_moved = is_outside or is_steep
         if not (yield from any_agent(has_moved)):
             return point
