@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.speed.running import Build, Timed
+from benchmarks.speed.running import Timed, start
 from pushpull_net import load
 
 HOST = "127.0.0.1"
@@ -68,7 +68,6 @@ class Line:
 
 
 def deployed(
-    build: Build,
     file: Path,
     scratch: Path,
     *flags: object,
@@ -79,7 +78,7 @@ def deployed(
     """From starting every party to the last answer. The result has each agent's own entry."""
     split, security = Path(tempfile.mkdtemp(dir=scratch)) / "split", () if tls else ("--insecure",)
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    build.start("split", file, "--out", split, **quiet).wait()
+    start("split", file, "--out", split, **quiet).wait()
     names = load(file).agents
 
     async def run() -> Timed:
@@ -93,7 +92,7 @@ def deployed(
                 commands.append(("agent", split / name, "--server", server, *addresses))
             began, parties = time.perf_counter(), []
             for command in commands:
-                party = build.start(*command, *security, "--json", **quiet | {"stdout": subprocess.PIPE})
+                party = start(*command, *security, "--json", **quiet | {"stdout": subprocess.PIPE})
                 stack.callback(party.kill)
                 parties.append(party)
             result, *own = [json.loads((await asyncio.to_thread(one.communicate))[0]) for one in parties]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from benchmarks.problems.random_scaled import dispatch
 from benchmarks.problems.wide import fleets, ridge
-from benchmarks.speed.running import MAIN, PAPER, Row, saved
+from benchmarks.speed.running import PAPER, Row, saved, timed
 
 
 def measure_growth(args: Namespace) -> Iterator[Row]:
@@ -26,12 +26,12 @@ def measure_width(args: Namespace) -> Iterator[Row]:
     yield "shared weights", "newton (s)", "fixed (s)"
     for width in (100, 300, 600, 1000, 1500):
         file = saved(ridge(width), args.scratch)
-        results = [MAIN.run("run", file, "--method", method).result for method in ("newton", "fixed")]
+        results = [timed("run", file, "--method", method).result for method in ("newton", "fixed")]
         yield f"{width:,}", *(f"{one['seconds']:.1f}, {one['status']}" for one in results)
 
 
 def _compared(commands: list[tuple[object, ...]]) -> Row:
-    small, large = (MAIN.run("run", *command, memory_every=0.1) for command in commands)
+    small, large = (timed("run", *command, memory_every=0.1) for command in commands)
     return (
         f"{1000 / small.rate:.2g} → {1000 / large.rate:.2g}",
         f"{small.peak_megabytes:,.0f} → {large.peak_megabytes:,.0f}",

@@ -1,4 +1,4 @@
-"""Rounds a second on the paper's example by its own method, beside the release and DISROPT."""
+"""Rounds a second on the paper's example by its own method, beside DISROPT."""
 
 import asyncio
 import contextlib
@@ -13,7 +13,7 @@ from pathlib import Path
 import aiohttp
 
 from benchmarks.speed.deployment import deployed
-from benchmarks.speed.running import MAIN, PAPER, Build, Row, Timed, interleaved, release
+from benchmarks.speed.running import PAPER, Row, Timed, interleaved, start, timed
 
 ROUNDS = 6000
 DISROPT_ROUNDS = 600
@@ -22,14 +22,11 @@ LOOKAHEAD = "--lookahead", 64
 
 
 def measure(args: Namespace) -> Iterator[Row]:
-    old = release(args.scratch)
     runs = {
-        "Lock-step": partial(_rate, MAIN),
-        "`--lookahead 64`": partial(_rate, MAIN, *LOOKAHEAD),
+        "Lock-step": _rate,
+        "`--lookahead 64`": partial(_rate, *LOOKAHEAD),
         "Lock-step, with the dashboard open": lambda: asyncio.run(_watched()).rate,
-        "`serve` and `agent`, with TLS": lambda: deployed(MAIN, PAPER, args.scratch, *ENDLESS).rate,
-        f"Lock-step, {old.name}": partial(_rate, old),
-        f"`--lookahead 64`, {old.name}": partial(_rate, old, *LOOKAHEAD),
+        "`serve` and `agent`, with TLS": lambda: deployed(PAPER, args.scratch, *ENDLESS).rate,
     }
     if args.disropt_python:
         runs["DISROPT"] = partial(_disropt, args.disropt_python)
@@ -39,8 +36,8 @@ def measure(args: Namespace) -> Iterator[Row]:
         yield name, f"{rate:,.0f}", f"{rate / rates['DISROPT']:.1f}" if args.disropt_python else ""
 
 
-def _rate(build: Build, *flags: object) -> float:
-    return build.run("run", PAPER, *ENDLESS, *flags).rate
+def _rate(*flags: object) -> float:
+    return timed("run", PAPER, *ENDLESS, *flags).rate
 
 
 def _disropt(python: Path) -> float:
@@ -54,7 +51,7 @@ def _disropt(python: Path) -> float:
 async def _watched() -> Timed:
     """Reads the feed as a browser does. Drawing it is the viewer's cost, and not the run's."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with MAIN.start("run", PAPER, *ENDLESS, "--json", "--dashboard", **pipes) as run:
+    with start("run", PAPER, *ENDLESS, "--json", "--dashboard", **pipes) as run:
         link = run.stderr.readline().decode().split()[-1].replace("/?", "/feed?")
         updates = 0
         async with aiohttp.ClientSession() as session, session.ws_connect(link) as feed:

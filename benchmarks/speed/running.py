@@ -1,12 +1,10 @@
-"""Runs the real command, of this tree or of the release, and watches it from outside."""
+"""Runs the real command, and watches it from outside."""
 
-import io
 import json
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -24,7 +22,6 @@ from pushpull_net.model.reference import judge
 
 ROOT = Path(__file__).resolve().parents[2]
 PAPER = ROOT / "pushpull_net" / "demo.toml"
-RELEASE = "ebf1256"
 ALLOWED_ERROR = PROMISE * 1e-6  # at the default tolerance
 
 Row = tuple[str, ...]
@@ -42,56 +39,35 @@ class Timed:
         return self.result["rounds"] / self.result["seconds"]
 
 
-@dataclass(frozen=True)
-class Build:
-    """A source tree. All run on this Python and its libraries, so they differ in our code alone."""
-
-    name: str
-    folder: Path
-
-    def start(self, *args: object, **streams: Any) -> subprocess.Popen[bytes]:
-        command = [sys.executable, "-m", "pushpull_net", *map(str, args)]
-        environment = {**os.environ, "PYTHONPATH": str(self.folder)}
-        return subprocess.Popen(command, cwd=self.folder, env=environment, **streams)
-
-    def run(self, *args: object, memory_every: float | None = None) -> Timed:
-        """Watching memory takes time from the run, so it is done only when asked for."""
-        peak = agent_peak = 0.0
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as log:
-            began = time.perf_counter()
-            process = self.start(*args, "--json", stdout=output, stderr=log)
-            while True:
-                try:
-                    process.wait(memory_every)
-                    break
-                except subprocess.TimeoutExpired:
-                    parent, *agents = _resident(process.pid)
-                    peak, agent_peak = max(peak, parent + sum(agents)), max([agent_peak, *agents])
-            wall = time.perf_counter() - began
-            output.seek(0)
-            log.seek(0)
-            if not (printed := output.read()):
-                sys.exit(log.read().decode())
-            return Timed(json.loads(printed), wall, peak, agent_peak)
+def start(*args: object, **streams: Any) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-m", "pushpull_net", *map(str, args)]
+    return subprocess.Popen(command, cwd=ROOT, env={**os.environ, "PYTHONPATH": str(ROOT)}, **streams)
 
 
-MAIN = Build("this tree", ROOT)
-
-
-def release(scratch: Path) -> Build:
-    """The first release, from this clone's history, with the one library that only it needs."""
-    if not (folder := scratch / RELEASE).exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as tree:
-            tree.extractall(folder, filter="data")
-        python = [sys.executable, "-m"]
-        subprocess.run([*python, "pip", "install", "-qqq", "--target", folder, "msgspec"], check=True)
-        subprocess.run([*python, "compileall", "-q", folder], check=True)
-    return Build(f"release {RELEASE}", folder)
+def timed(*args: object, memory_every: float | None = None) -> Timed:
+    """Watching memory takes time from the run, so it is done only when asked for."""
+    peak = agent_peak = 0.0
+    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as log:
+        began = time.perf_counter()
+        process = start(*args, "--json", stdout=output, stderr=log)
+        while True:
+            try:
+                process.wait(memory_every)
+                break
+            except subprocess.TimeoutExpired:
+                parent, *agents = _resident(process.pid)
+                peak = max(peak, parent + sum(agents))
+                agent_peak = max([agent_peak, *agents])
+        wall = time.perf_counter() - began
+        output.seek(0)
+        log.seek(0)
+        if not (printed := output.read()):
+            sys.exit(log.read().decode())
+        return Timed(json.loads(printed), wall, peak, agent_peak)
 
 
 def saved(scenario: Mapping[str, Any], scratch: Path) -> Path:
-    """As plain JSON with dense matrices, which every build reads."""
+    """As plain JSON with dense matrices."""
     file = Path(tempfile.mkdtemp(dir=scratch)) / "scenario.json"
     file.write_text(json.dumps(scenario, default=lambda a: (a.toarray() if sp.issparse(a) else a).tolist()))
     return file

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pushpull_net.methods.certificates.rows import relative_violation
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array, total_length
 
@@ -41,9 +42,13 @@ def errors(problems: Sequence[Problem], points: Sequence[Array], optimum: Sequen
             cost += values[:, 0]
             rows = problem.positions[problem.shared_size :] - first.shared_size
             terms[:, rows] += values[:, problem.coupled_rows]
-            local = _excess(values[:, problem.local_rows], problem.local_is_inequality, problem.local_rhs)
+            local = _largest_violation(
+                values[:, problem.local_rows], problem.local_is_inequality, problem.local_rhs
+            )
             violation = np.maximum(violation, local)
-        violation = np.maximum(violation, _excess(terms, first.coupled_is_inequality, first.coupled_rhs))
+        violation = np.maximum(
+            violation, _largest_violation(terms, first.coupled_is_inequality, first.coupled_rhs)
+        )
         if optimum is None:
             return dict.fromkeys(ERRORS, np.full(count, np.nan)) | {"violation": violation}
         best = sum(values_at(problem, point)[0] for problem, point in zip(problems, optimum, strict=True))
@@ -55,8 +60,8 @@ def errors(problems: Sequence[Problem], points: Sequence[Array], optimum: Sequen
         }
 
 
-def _excess(values: Array, is_inequality: Any, rhs: Array) -> Array:
-    return (np.where(is_inequality, values, np.abs(values)) / (1 + np.abs(rhs))).max(axis=1, initial=0)
+def _largest_violation(values: Array, is_inequality: Any, rhs: Array) -> Array:
+    return relative_violation(values, is_inequality, rhs).max(axis=1, initial=0)
 
 
 def band(curves: Sequence[Mapping[str, Array]], effort: str, error: str) -> Array:

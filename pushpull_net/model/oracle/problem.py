@@ -55,9 +55,8 @@ class Problem:
     coupled: tuple[Block, ...]
     block_starts: Indices  # the first position of each of `shared` and `coupled`
     width: int
-    positions: (
-        Indices  # The positions are sorted: those of the shared entries in v, then of the coupled rows.
-    )
+    # The positions are sorted: those of the shared entries in v, and then those of the coupled rows.
+    positions: Indices
     shared_size: int
     start: Array  # already in the set
     feasible_set: FeasibleSet
