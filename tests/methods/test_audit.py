@@ -298,3 +298,26 @@ def test_growing_iterates_alone_prove_nothing(scenario, ray, is_unbounded):
 def test_a_distant_optimum_is_not_taken_for_no_optimum():
     result = solve(shared("square(x / 1e6 - 1)", x=FREE), engine="sim", method="paper")
     assert result.status == "round_limit"
+
+
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_a_row_whose_slope_overflows_still_stops_a_direction(is_coupled):
+    """At the second review the exponent is just short of overflow, and |J| |d| is past it. The infimum is -1."""
+
+    class Runaway(Method):
+        def reset(self):
+            pass
+
+        def step(self, pulled, pushed):
+            self.point = np.full(2, self.iterations + 1.0)
+
+        def residuals(self):
+            return 1.0, 1.0
+
+    row = "exp(1729 - x) + y"
+    own = agent("-y", terms={"cap": row}) if is_coupled else agent("-y", f"{row} <= 1")
+    scenario = problem(
+        own, agent(), rows={"cap": ("<=", 1)} if is_coupled else None, x={"start": 3000}, y=FREE
+    )
+    result = solve(scenario, engine="sim", method=Runaway, rounds=1400)
+    assert (result.status, result.reason) == ("round_limit", "round_limit")

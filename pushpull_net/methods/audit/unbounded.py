@@ -60,7 +60,8 @@ def is_recession_direction(
     rows_at_x, far_rows, fall_sizes = _rows_far_along(problem, at.weights, x, d)
     is_finite = np.isfinite(rows_at_x).all() and np.isfinite(far_rows).all()
     slopes = (far_rows[-1] - rows_at_x) / tol.FAR[-1]
-    allowed = slope_tolerance * problem.functions.is_affine * (abs(at.jacobian) @ np.abs(d))
+    # A curved row's |J| |d| may overflow, and a product with 0 would make it NaN, which stops nothing.
+    allowed = np.where(problem.functions.is_affine, slope_tolerance * (abs(at.jacobian) @ np.abs(d)), 0.0)
     far_costs = far_rows[:, 0]
 
     local_row_rises = (row_violation(slopes[local], problem.local_is_inequality) > allowed[local]).any()
