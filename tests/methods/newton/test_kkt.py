@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from pushpull_net.methods.newton.directions import Candidate
 from pushpull_net.methods.newton.embedding import InteriorPoint
+from pushpull_net.methods.newton.kkt.assembly import stated_form
 from pushpull_net.methods.newton.kkt.cones import NesterovTodd, SecondOrderCones
-from pushpull_net.methods.newton.kkt.iterate import NewtonEquations
+from pushpull_net.methods.newton.kkt.equations import NewtonEquations
 from pushpull_net.methods.newton.kkt.scaling import curtis_reid, inside_bounds
-from pushpull_net.methods.newton.kkt.standard_form import stated_form
 from pushpull_net.methods.newton.start import cold_start
 from pushpull_net.methods.newton.termination.monitor import Optimality
 from pushpull_net.model.oracle.linear import to_dense
@@ -77,7 +78,7 @@ class WholeSystem:
             form, J = part.point.form, to_dense(part.derivatives.jacobian)
             block = np.block([[part.derivatives.hessian.dense(), J.T], [J, np.zeros((len(J), len(J)))]])
             self.K[np.ix_(place, place)] += block + np.diag(part.regularisation * form.is_owned)
-            self.r[place] += np.append(part.derivatives.gradient + part.point.y @ J, part.rows)
+            self.r[place] += np.append(part.derivatives.gradient + part.point.y @ J, part.g)
             self.sign[place[form.variables :]] = -1
         for k, (at, sign, is_bound) in enumerate(pairs):
             s, z = count + k, count + p + k
@@ -112,12 +113,16 @@ def test_the_distributed_step_solves_the_whole_kkt_system(size):
     whole = WholeSystem(parts)
 
     affine, dtau, products = whole.direction(0, np.zeros(len(whole.s) + 1))
-    corrected, corrected_dtau, _ = whole.direction(correctors[0].sigma[2], products)
+    corrected, corrected_dtau, _ = whole.direction(correctors[0].sigma[Candidate.MEHROTRA], products)
     assert abs(dtau) > 1e-3 and parts[0].point.steps > 0
     for place, predictor, corrector in zip(whole.places, predictors, correctors, strict=True):
-        assert (predictor.dtau, corrector.dtau[2]) == pytest.approx((dtau, corrected_dtau), rel=1e-7)
+        assert (predictor.dtau, corrector.dtau[Candidate.MEHROTRA]) == pytest.approx(
+            (dtau, corrected_dtau), rel=1e-7
+        )
         assert predictor.direction.unknowns[:, 0] == pytest.approx(affine[place], rel=1e-6, abs=1e-9)
-        assert corrector.directions.unknowns[:, 2] == pytest.approx(corrected[place], rel=1e-6, abs=1e-9)
+        assert corrector.directions.unknowns[:, Candidate.MEHROTRA] == pytest.approx(
+            corrected[place], rel=1e-6, abs=1e-9
+        )
 
 
 def test_nesterov_todd_scaling_takes_z_to_s():

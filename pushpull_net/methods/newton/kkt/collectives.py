@@ -1,58 +1,69 @@
-"""The reduce and the broadcast of `newton`, for named arrays and for tables by position."""
+"""The reduce and the broadcast of `newton`, for vectors and for tables by position.
+
+A *position* is a shared variable or a coupled row. An agent's table has a line for each position that it uses.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pushpull_net.methods.base.allreduce import HUGE, bounded
-from pushpull_net.methods.base.program import (
-    AllReduceMin,
-    Broadcast,
-    Program,
-    Reduce,
-    Sparse,
-)
+from pushpull_net.methods.base.program import AllReduceMin, Broadcast, Program, Reduce, Sparse
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.model.oracle.linear import Indices
 from topology_server.common.blocks import Array
 
 
 class Summed(NamedTuple):
+    """What a reduce brings to the root."""
+
     total: Array
-    peak: Array
-    keys: Indices
-    table: Array  # a row for each of the root's positions
+    maxima: Array
+    keys: Indices  # The keys are the positions of the table's lines. The root has every position.
+    table: Array
     schur: Sparse | None
 
 
 def reduce(
-    form: StandardForm, total: ArrayLike, table: Array, peak: ArrayLike = (), schur: Sparse | None = None
+    form: StandardForm, total: ArrayLike, table: Array, maxima: ArrayLike = (), schur: Sparse | None = None
 ) -> Program[Summed | None]:
-    """Sums at the root. `table` has a row for each of this agent's positions. No share may be missing from a sum."""
+    """Gives the root the sums over all agents, and the largest of each of `maxima`. The others get None.
+
+    No share may be missing from a sum, so lost ones are repaired even in a run that has the repair turned off.
+    """
     sparse = [Sparse(form.positions, bounded(table))]
     if schur is not None:
         sparse.append(Sparse(schur.keys, bounded(schur.values)))
-    sums = yield Reduce(bounded(total), bounded(peak), protected=True, sparse=sparse)
-    if sums is None:
+    reduced = yield Reduce(bounded(total), bounded(maxima), protected=True, sparse=sparse)
+    if reduced is None:
         return None
+    keys, summed_table = reduced.sparse[0]
     return Summed(
-        sums.total,
-        sums.peak,
-        sums.sparse[0].keys,
-        np.array(sums.sparse[0].values),
-        sums.sparse[1] if schur else None,
+        total=reduced.total,
+        maxima=reduced.peak,
+        keys=keys,
+        table=np.array(summed_table),
+        schur=None if schur is None else reduced.sparse[1],
     )
 
 
 def broadcast(form: StandardForm, values: ArrayLike, table: Array) -> Program[tuple[Array, Array]]:
-    """The root's values, and its table at this agent's positions. Of another's table, only the columns count."""
+    """The root's values, and its table at this agent's positions.
+
+    Of what the other agents pass, only the length of the values and the table's count of columns matter.
+    """
     whole = np.zeros((form.width if form.is_root else 0, table.shape[1]))
     if form.is_root:
         whole[form.positions] = bounded(table)
-    values, own = yield Broadcast(bounded(values), whole)
-    return values, own[: len(form.positions)]
+    heard, own = yield Broadcast(bounded(values), whole)
+    return heard, own[: len(form.positions)]
+
+
+def coupled_table(form: StandardForm, by_row: NDArray) -> Array:
+    """The table by position that has the coupled rows' lines of `by_row`, and zeros for the shared variables."""
+    return np.concatenate([np.zeros((form.shared, by_row.shape[1])), by_row[: form.coupled]])
 
 
 def least(values: Sequence[float]) -> Program[list[float]]:
@@ -61,7 +72,9 @@ def least(values: Sequence[float]) -> Program[list[float]]:
 
 
 def anyone(flag: bool) -> Program[bool]:
-    return (yield from least([float(not flag)]))[0] == 0
+    """Whether the flag is true for any agent."""
+    (nobody,) = yield from least([0.0 if flag else 1.0])
+    return nobody == 0
 
 
 def is_sound(values: ArrayLike) -> bool:

@@ -1,12 +1,17 @@
 """A product of second-order cones {(t, u): |u| <= t}: its Jordan algebra, and Nesterov-Todd scaling.
 
-Vectors are columns, which list the cones end to end. The formulas are those of Vandenberghe's "The CVXOPT linear
-and quadratic cone program solvers".
+A cone's *head* is t, and its *tail* is u. Vectors are columns, which list the cones end to end, unless a function says
+that it takes a flat one.
+
+The formulas are those of Vandenberghe's "The CVXOPT linear and quadratic cone program solvers".
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pushpull_net.methods.newton.constants import ROUNDING
+from pushpull_net.methods.certificates.rows import cone_violation
+from pushpull_net.methods.newton.termination.tolerances import ROUNDING
 from pushpull_net.model.oracle.linear import Indices
 from topology_server.common.blocks import Array
 
@@ -14,14 +19,15 @@ from topology_server.common.blocks import Array
 class SecondOrderCones:
     def __init__(self, sizes: Indices) -> None:
         self.count = len(sizes)
-        self.heads = np.cumsum(sizes) - sizes  # where each t lies
-        self.cone = np.repeat(np.arange(self.count), sizes)  # by entry
-        self.identity = np.zeros((len(self.cone), 1))  # e = (1, 0)
-        self.identity[self.heads] = 1
+        self.heads = np.cumsum(sizes) - sizes  # The heads' places are by cone.
+        self.cone = np.repeat(np.arange(self.count), sizes)  # The cones' numbers are by entry.
+        self.is_head = np.zeros(len(self.cone), bool)
+        self.is_head[self.heads] = True
+        self.identity = self.is_head[:, None].astype(float)  # The identity e is (1, 0) in each cone.
         self._tail = 1 - self.identity
 
     def sums(self, x: Array) -> Array:
-        """The sum over each cone."""
+        """The sum over each cone, of a column or a flat vector."""
         return np.add.reduceat(x, self.heads)
 
     def tail_dot(self, x: Array, y: Array) -> Array:
@@ -30,66 +36,103 @@ class SecondOrderCones:
     def tail_norm(self, x: Array) -> Array:
         return np.sqrt(self.tail_dot(x, x))
 
+    def violation(self, flat: Array) -> Array:
+        """max(|u| - t, 0) for each cone, of a flat vector."""
+        return cone_violation(flat[self.heads], self.tail_norm(flat[:, None])[:, 0])
+
     def determinant(self, x: Array) -> Array:
         """t² - |u|²"""
-        t, norm = x[self.heads], self.tail_norm(x)
+        t = x[self.heads]
+        norm = self.tail_norm(x)
         return (t - norm) * (t + norm)
 
     def with_heads(self, heads: Array, tails: Array) -> Array:
+        """The vector `tails`, with these heads in place of its own."""
         return self.identity * heads[self.cone] + self._tail * tails
 
-    def interior(self, x: Array) -> Array:
-        """x, with t raised where rounding has left it on a cone's edge. No scaling exists there."""
-        return self.with_heads(np.maximum(x[self.heads], (1 + ROUNDING) * self.tail_norm(x)), x)
+    def interior(self, flat: Array) -> Array:
+        """A flat vector, with t raised where rounding has left it on a cone's edge. No scaling exists there."""
+        x = flat[:, None]
+        heads = np.maximum(x[self.heads], (1 + ROUNDING) * self.tail_norm(x))
+        return self.with_heads(heads, x)[:, 0]
 
     def product(self, x: Array, y: Array) -> Array:
         """x ∘ y = (x . y, x_0 y_1 + y_0 x_1)"""
-        return self.with_heads(self.sums(x * y), x[self.heads][self.cone] * y + y[self.heads][self.cone] * x)
+        tails = x[self.heads][self.cone] * y + y[self.heads][self.cone] * x
+        return self.with_heads(self.sums(x * y), tails)
 
     def inverse(self, x: Array) -> Array:
+        """(t, -u) / (t² - |u|²)"""
         return self.with_heads(x[self.heads], -x) / self.determinant(x)[self.cone]
 
     def rate(self, x: Array, directions: Array) -> Array:
-        """For each direction, 1 / the length at which x + length * direction leaves a cone. It may be negative."""
+        """For each direction, 1 / the length at which x + length * direction leaves a cone. It may be negative.
+
+        The map that takes x to e takes the direction to (head, tail), and e leaves the cone at the rate |tail| - head.
+        """
         root = np.sqrt(self.determinant(x))[self.cone]
-        x, directions = x / root, directions / root
-        along = x[self.heads] * directions[self.heads] - self.tail_dot(x, directions)
-        across = directions - ((along + directions[self.heads]) / (x[self.heads] + 1))[self.cone] * x
-        return (self.tail_norm(across) - along).max(axis=0)
+        unit = x / root
+        scaled = directions / root
+        head = unit[self.heads] * scaled[self.heads] - self.tail_dot(unit, scaled)
+        tail = scaled - ((head + scaled[self.heads]) / (unit[self.heads] + 1))[self.cone] * unit
+        return (self.tail_norm(tail) - head).max(axis=0)
+
+
+class SquaredScaling(NamedTuple):
+    """W² = diag(diagonal) + a a' - b b' in each cone, which keeps a large cone sparse. The vectors are flat."""
+
+    diagonal: Array
+    a: Array
+    b: Array
 
 
 class NesterovTodd:
-    """The symmetric W with W z = W⁻¹ s = λ, which is η (2 w w' - J)^½ in each cone."""
+    """The symmetric W with W z = W⁻¹ s = λ. In each cone it is η (2 w w' - J)^½, where J = diag(1, -I)."""
 
     def __init__(self, cones: SecondOrderCones, s: Array, z: Array) -> None:
         self._cones = cones
-        s_root, z_root = np.sqrt(cones.determinant(s)), np.sqrt(cones.determinant(z))
-        s_unit, z_unit = s / s_root[cones.cone], z / z_root[cones.cone]
+        s_root = np.sqrt(cones.determinant(s))
+        z_root = np.sqrt(cones.determinant(z))
+        s_unit = s / s_root[cones.cone]
+        z_unit = z / z_root[cones.cone]
         gamma = np.sqrt((1 + cones.sums(s_unit * z_unit)) / 2)
-        self._w = (s_unit + cones.with_heads(z_unit[cones.heads], -z_unit)) / (2 * gamma[cones.cone])
+        reflected_z = cones.with_heads(z_unit[cones.heads], -z_unit)
+        self._w = (s_unit + reflected_z) / (2 * gamma[cones.cone])
         self._eta = np.sqrt(s_root / z_root)[cones.cone]
-        self._lambda, self._lambda_determinant = self._times(z, 1), s_root * z_root
+        self._lambda = self._times(z, power=1)
+        self._lambda_determinant = s_root * z_root
 
-    def squared(self) -> tuple[Array, Array, Array]:
-        """(d, a, b) with W² = diag(d) + a a' - b b' in each cone, which keeps a large cone sparse."""
+    def squared(self) -> SquaredScaling:
         cones = self._cones
         norm = cones.tail_norm(self._w)
         axis = self._w / np.where(norm > 0, norm, 1.0)[cones.cone]
         largest = self._w[cones.heads] + norm  # eigenvalue of W / η, whose least is the reciprocal
         a = np.sqrt(norm * largest)[cones.cone] * cones.with_heads(np.ones_like(norm), axis)
         b = np.sqrt(norm / largest)[cones.cone] * cones.with_heads(np.ones_like(norm), -axis)
-        return (self._eta**2).ravel(), (self._eta * a).ravel(), (self._eta * b).ravel()
+        return SquaredScaling((self._eta**2).ravel(), (self._eta * a).ravel(), (self._eta * b).ravel())
 
     def corrector(self, ds: Array, dz: Array) -> Array:
         """W u, where λ ∘ u = (W⁻¹ ds) ∘ (W dz): Mehrotra's term, as a change in s."""
-        cones, scaled = self._cones, self._lambda
-        term, t = cones.product(self._times(ds, -1), self._times(dz, 1)), scaled[cones.heads]
-        heads = (t * term[cones.heads] - cones.tail_dot(scaled, term)) / self._lambda_determinant
-        return self._times(cones.with_heads(heads, (term - heads[cones.cone] * scaled) / t[cones.cone]), 1)
+        term = self._cones.product(self._times(ds, power=-1), self._times(dz, power=1))
+        return self._times(self._divided_by_lambda(term), power=1)
+
+    def _divided_by_lambda(self, x: Array) -> Array:
+        """The u with λ ∘ u = x, which is u_0 = (λ_0 x_0 - λ_1 . x_1) / det λ and u_1 = (x_1 - u_0 λ_1) / λ_0."""
+        cones = self._cones
+        lambda_0 = self._lambda[cones.heads]
+        heads = (lambda_0 * x[cones.heads] - cones.tail_dot(self._lambda, x)) / self._lambda_determinant
+        tails = (x - heads[cones.cone] * self._lambda) / lambda_0[cones.cone]
+        return cones.with_heads(heads, tails)
 
     def _times(self, x: Array, power: int) -> Array:
-        """W x, or W⁻¹ x."""
-        cones, w = self._cones, self._w
-        dot, w_0, x_0 = cones.tail_dot(w, x), w[cones.heads], x[cones.heads]
-        tails = x + (power * x_0 + dot / (1 + w_0))[cones.cone] * w
-        return self._eta**power * cones.with_heads(w_0 * x_0 + power * dot, tails)
+        """W x for the power 1, and W⁻¹ x for -1:
+
+        η^±1 (w_0 x_0 ± w_1 . x_1,   x_1 + (±x_0 + w_1 . x_1 / (1 + w_0)) w_1).
+        """
+        cones = self._cones
+        w_0 = self._w[cones.heads]
+        x_0 = x[cones.heads]
+        dot = cones.tail_dot(self._w, x)
+        heads = w_0 * x_0 + power * dot
+        tails = x + (power * x_0 + dot / (1 + w_0))[cones.cone] * self._w
+        return self._eta**power * cones.with_heads(heads, tails)

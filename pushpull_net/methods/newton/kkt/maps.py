@@ -5,14 +5,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pushpull_net.methods.newton.constants import ROUNDING
 from pushpull_net.methods.newton.kkt.linalg import from_triplets, is_dense, joined, zeros
+from pushpull_net.methods.newton.termination.tolerances import ROUNDING
 from pushpull_net.model.oracle.hessian import Factor, Hessian
 from pushpull_net.model.oracle.linear import Indices, Matrix
 from topology_server.common.blocks import Array
 
 
 class Map(Protocol):
+    """A vector of smooth functions of v, which are its rows."""
+
     @property
     def rows(self) -> int: ...
 
@@ -24,10 +26,12 @@ class Map(Protocol):
     def jacobian(self, v: Array) -> Matrix: ...
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
-        """Of weights . rows."""
+        """The Hessian of weights . rows."""
 
 
 class Affine(NamedTuple):
+    """matrix @ v + offset."""
+
     matrix: Matrix
     offset: Array
 
@@ -58,7 +62,7 @@ class Cautious(Affine):
 class Balls(NamedTuple):
     """(|v|² - r²) / 2r for each ball, which is smooth, and is at least the distance outside it."""
 
-    members: Matrix  # 1 where a ball holds a variable
+    members: Matrix  # The matrix has a row for each ball, which is 1 at each variable that the ball holds.
     radii: Array
 
     @property
@@ -80,7 +84,7 @@ class Balls(NamedTuple):
 
 
 class Selected(NamedTuple):
-    """Some rows of a map."""
+    """Some rows of a map, each chosen at most once."""
 
     function: Map
     chosen: Indices
@@ -99,9 +103,9 @@ class Selected(NamedTuple):
         return self.function.jacobian(v)[self.chosen]
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
-        return self.function.hessian(
-            v, np.asarray(np.bincount(self.chosen, weights, self.function.rows), float)
-        )
+        all_weights = np.zeros(self.function.rows)
+        all_weights[self.chosen] += weights
+        return self.function.hessian(v, all_weights)
 
 
 class Nudged(NamedTuple):
@@ -128,6 +132,8 @@ class Nudged(NamedTuple):
 
 
 class Stacked(NamedTuple):
+    """The rows of several maps, one map after another."""
+
     parts: Sequence[Map]
 
     @property
@@ -144,11 +150,14 @@ class Stacked(NamedTuple):
         return joined([part.jacobian(v) for part in self.parts])
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
-        diagonal, factors, start = np.zeros(len(v)), list[Factor](), 0
+        diagonal = np.zeros(len(v))
+        factors: list[Factor] = []
+        start = 0
         for part in self.parts:
             if not isinstance(part, Affine):
                 hessian = part.hessian(v, weights[start : start + part.rows]).completed()
-                diagonal, factors = diagonal + hessian.diagonal_part, [*factors, *hessian.factors]
+                diagonal += hessian.diagonal_part
+                factors += hessian.factors
             start += part.rows
         return Hessian(diagonal, factors)
 
@@ -172,7 +181,8 @@ class Extended(NamedTuple):
         return self.function.terms(v) + abs(self.matrix) @ abs(e)
 
     def jacobian(self, point: Array) -> Matrix:
-        return joined([self.function.jacobian(self._split(point)[0]), self.matrix], axis=1)
+        v, _ = self._split(point)
+        return joined([self.function.jacobian(v), self.matrix], axis=1)
 
     def hessian(self, point: Array, weights: Array) -> Hessian:
         v, e = self._split(point)

@@ -1,169 +1,244 @@
-"""The root's view of a run: whether it has reached its goal, and whether it still makes progress."""
+"""The root's decision after each step: whether a run has reached its goal, and whether it still makes progress.
+
+A *run* is the interior-point method on one form from one start. A solve may take several, each with its own goal.
+"""
 
 import math
 from enum import IntEnum
+from typing import NamedTuple
 
-from pushpull_net.methods.newton import constants
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
-from pushpull_net.methods.newton.termination.certificates import Certificates
+from pushpull_net.methods.newton.termination import farkas, optimality, tolerances
+from pushpull_net.methods.newton.termination.measures import Measures
+from pushpull_net.methods.newton.termination.recession import is_feasible_point
 
 
-class Outcome(IntEnum):
+class Termination(IntEnum):
     RUNNING = 0
-    CONVERGED = 1
+    CONVERGED = 1  # The run has reached its monitor's goal.
     INFEASIBLE = 2
     INFEASIBLE_BY_ROUNDING = 3
-    SUSPECTED_UNBOUNDED = 4  # this and the next prove nothing, and only prompt a search for a certificate
+    SUSPECTED_UNBOUNDED = 4  # This and the next prove nothing, and only prompt a search for a certificate.
     SUSPECTED_INFEASIBLE = 5
     STALLED = 6
 
 
+class Assessment(NamedTuple):
+    """How a point stands against a goal."""
+
+    termination: Termination
+    error: float  # The error says how far off the goal is. Only its records matter.
+    is_best: bool = False  # The flag says that the agents should keep this point as the run's best.
+
+
+class Records:
+    """The lowest μ, error and feasible cost of a run. A step that lowers none of them enough is idle."""
+
+    def __init__(self) -> None:
+        self.idle_steps = 0
+        self._mu = math.inf
+        self._error = math.inf
+        self._cost = math.inf
+
+    def note(self, mu: float, error: float, cost: float, cost_size: float) -> None:
+        """A value that is not to count is given as infinity."""
+        self.idle_steps += 1
+        if mu < tolerances.RECORD * self._mu:
+            self._mu = mu
+            self.idle_steps = 0
+        if error < tolerances.RECORD * self._error:
+            self._error = error
+            self.idle_steps = 0
+        if cost < self._cost - tolerances.COST_RECORD * cost_size:
+            self._cost = cost
+            self.idle_steps = 0
+
+
 class Monitor:
-    """A subclass states a goal."""
+    """Ends any run that is proved infeasible or has stalled. A subclass states the goal."""
 
     def __init__(self, tol: float) -> None:
         self.tol = tol
-        self.data_rounding = min(tol, constants.DATA_ROUNDING)
-        self.is_best = False  # the latest point
-        self.has_centred = False  # in the latest step
-        self._records = {"mu": math.inf, "error": math.inf, "cost": math.inf}
-        self._residual = math.inf
-        self._idle = self._steps = 0
+        self._records = Records()
+        self._steps = 0
+        self._latest = Assessment(Termination.RUNNING, math.inf)
 
-    def outcome(self, point: PrimalDual, found: Certificates, price_error: float) -> Outcome:
-        if found.proves_infeasible_beyond(self.data_rounding):
-            return Outcome.INFEASIBLE
-        outcome, error = self._judge(point, found, price_error)
+    def decide(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
+        if farkas.is_infeasible_beyond_rounding(measures, self.tol):
+            # Such a point is not assessed, so it is kept if the one before it was.
+            return self._latest._replace(termination=Termination.INFEASIBLE)
+        self._latest = assessment = self._assess(point, measures, multiplier_error)
         self._steps += 1
-        self._idle = 0 if self._sets_record(point, found, error) else self._idle + 1
-        is_stuck = self._idle > constants.PATIENCE or self._steps > constants.MOST_STEPS
-        is_lost = point.tau < constants.LEAST_TAU or not found.is_sound
-        return self._stalled(found) if outcome == Outcome.RUNNING and (is_stuck or is_lost) else outcome
+        feasible_cost = measures.cost if measures.maxima.violation <= self.tol else math.inf
+        self._records.note(
+            self._useful_mu(point, measures), assessment.error, feasible_cost, measures.cost_size
+        )
+        if assessment.termination == Termination.RUNNING and self._has_stalled(point, measures):
+            return assessment._replace(termination=self._after_a_stall(measures))
+        return assessment
 
-    def centring(self, found: Certificates, complementarity: float) -> float:
-        """The σ that holds μ where it is low enough, while residuals remain and centring removes them. Or else 0."""
-        sigma = constants.GAP_TARGET * self.tol * found.cost_size / complementarity
-        last, self._residual = self._residual, max(found.relative_gap, found.violation())
-        is_useless = self.has_centred and not self._residual < constants.CENTRING_GAIN * last
-        if sigma < constants.FULL_STEP_SIGMA or self._residual <= self.tol or is_useless:
-            return 0.0
-        return min(sigma, 1.0)
+    def _has_stalled(self, point: PrimalDual, measures: Measures) -> bool:
+        return (
+            self._records.idle_steps > tolerances.PATIENCE
+            or self._steps > tolerances.MOST_STEPS
+            or point.tau < tolerances.LEAST_TAU
+            or not measures.is_sound
+        )
 
-    def _sets_record(self, point: PrimalDual, found: Certificates, error: float) -> bool:
-        records, before = self._records, dict(self._records)
-        mu = (found.complementarity + point.kappa) / (point.degree + 1)
-        if self._needs_lower_mu(found) and mu > constants.LEAST_MU * min(point.first_mu, found.cost_size):
-            records["mu"] = _record(records["mu"], mu * point.tau**2)
-        records["error"] = _record(records["error"], error)
-        if found.peaks.violation <= self.tol:
-            is_lower = found.cost < records["cost"] - constants.COST_RECORD * found.cost_size
-            records["cost"] = found.cost if is_lower else records["cost"]
-        return records != before
+    def _useful_mu(self, point: PrimalDual, measures: Measures) -> float:
+        """The embedding's own μ, which is μ τ², or infinity if the goal gains nothing from a lower one."""
+        mu = point.mean_complementarity(measures.complementarity)
+        least_mu = tolerances.LEAST_MU * min(point.first_mu, measures.cost_size)
+        return mu * point.tau**2 if self._needs_lower_mu(measures) and mu > least_mu else math.inf
 
-    def _judge(self, point: PrimalDual, found: Certificates, price_error: float) -> tuple[Outcome, float]:
-        """The outcome, and a measure of how far off the goal is."""
+    def _assess(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
         raise NotImplementedError
 
-    def _needs_lower_mu(self, found: Certificates) -> bool:
+    def _needs_lower_mu(self, measures: Measures) -> bool:
         return True
 
-    def _stalled(self, found: Certificates) -> Outcome:
-        return Outcome.STALLED
-
-
-def _record(last: float, figure: float) -> float:
-    return figure if figure < constants.RECORD * last else last
+    def _after_a_stall(self, measures: Measures) -> Termination:
+        return Termination.STALLED
 
 
 class Optimality(Monitor):
-    """The goal is a small duality gap, rows that hold, and multipliers that have settled."""
+    """For the problem itself. The goal is the certificate of optimality.py.
+
+    With `may_suspect`, a run whose iterates diverge is paused, so that a certificate can be searched for.
+    """
 
     def __init__(
-        self, tol: float, may_diverge: bool = False, most_steps: float = math.inf, went_far: bool = False
+        self, tol: float, may_suspect: bool = False, most_steps: float = math.inf, went_far: bool = False
     ) -> None:
         super().__init__(tol)
-        self.best: Certificates | None = None
-        self.farthest, self.least_tau = (
-            (constants.FAR, constants.SMALL_TAU) if may_diverge else (math.inf, 0.0)
-        )
-        self.went_far = went_far  # with feasible iterates, so that the optimum may lie beyond CURVED_HORIZON
+        self.best: Measures | None = None
+        self.went_far = went_far  # The flag says that a feasible iterate has been FAR scales from the start.
+        self._suspects_distance = may_suspect
+        self._suspects_small_tau = may_suspect
         self._most_steps = most_steps
-        self._lower_bound = -math.inf
-        self._price_error = math.inf  # of the best point
+        self._best_bound = -math.inf
+        self._best_multiplier_error = math.inf
+
+    def allow_far_iterates(self) -> None:
+        """From now on, neither far iterates nor a cost that still falls will pause the run."""
+        self._suspects_distance = False
+
+    def allow_small_tau(self) -> None:
+        """From now on, a small τ will not pause the run."""
+        self._suspects_small_tau = False
 
     def slight_violation(self) -> float:
-        """The best point's violation, against each row's size, if rounded data could explain it. Or else 1."""
-        if (
-            self.best is None
-            or self.best.peaks.violation > self.data_rounding
-            or self.best.gap_in_a_stall > 1
-        ):
+        """The best point's tight violation, if it has one that rounded data could explain. Or else 1."""
+        best = self.best
+        if best is None or best.maxima.violation > farkas.data_rounding(self.tol):
             return 1.0
-        return self.best.peaks.tight_violation or 1.0
+        if optimality.gap_in_a_stall(best, went_far=False) > 1:
+            return 1.0
+        return best.maxima.tight_violation or 1.0
 
-    def gap(self, found: Certificates) -> float:
-        """The relative duality gap that a stalled run may claim."""
-        return found.relative_gap if self.went_far else found.gap_in_a_stall
+    def claimed_gap(self, measures: Measures) -> float:
+        """The relative duality gap to report: the strict one if that is within tol, or else that of a stall."""
+        gap = optimality.relative_gap(measures)
+        return gap if gap <= self.tol else optimality.gap_in_a_stall(measures, self.went_far)
 
-    def _error(self, found: Certificates, most_gap: float = math.inf) -> float:
-        """By the looser test for a stall. A later lower bound may show that a point's cost is too low."""
-        if not found.is_sound:
-            return math.inf
-        shortfall = (self._lower_bound - found.cost) / found.cost_size
-        return max(min(self.gap(found), most_gap), found.violation(constants.TIGHT_IN_A_STALL), shortfall)
+    def _assess(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
+        self._best_bound = max(self._best_bound, optimality.lower_bound(measures))
+        if measures.maxima.distance > tolerances.FAR and measures.maxima.violation <= self.tol:
+            self.went_far = True
+        is_optimal = optimality.is_optimal(measures, self._best_bound, self.tol)
+        has_converged = is_optimal and optimality.has_settled(measures, multiplier_error)
+        is_best = has_converged or self._is_better(measures, multiplier_error)
+        if is_best:
+            self.best = measures
+            self._best_multiplier_error = multiplier_error
 
-    def _judge(self, point: PrimalDual, found: Certificates, price_error: float) -> tuple[Outcome, float]:
-        self._lower_bound = max(self._lower_bound, found.lower_bound)
-        self.went_far |= found.peaks.distance > constants.FAR and found.peaks.violation <= self.tol
-        error = self._error(found)
-        is_optimal = max(error, found.relative_gap, found.violation()) <= self.tol
-        is_converged = is_optimal and self._is_settled(found, price_error)
-        self.is_best = is_converged or self._is_better(found, price_error)
-        if self.is_best:
-            self.best, self._price_error = found, price_error
-        if is_converged:
-            return Outcome.CONVERGED, error
-        is_rounded = found.proves_infeasible and found.violation(constants.TIGHT_IN_A_STALL) > self.tol
-        if self._steps > self._most_steps or is_rounded:
-            return self._stalled(found), error
-        return self._suspicion(point, found), error
+        if has_converged:
+            termination = Termination.CONVERGED
+        elif self._steps > self._most_steps or self._cannot_meet_the_rows(measures):
+            termination = self._after_a_stall(measures)
+        else:
+            termination = self._suspicion(point, measures)
+        return Assessment(termination, self._error(measures), is_best)
 
-    def _is_better(self, found: Certificates, price_error: float) -> bool:
-        """Gaps above the cost's size say nothing, so among those points the latest feasible one is taken."""
+    def _error(self, measures: Measures, most_gap: float = math.inf) -> float:
+        return optimality.error_in_a_stall(measures, self._best_bound, self.went_far, most_gap)
+
+    def _is_better(self, measures: Measures, multiplier_error: float) -> bool:
+        """Whether the point has a smaller error than the best, or better multipliers if both are within tol."""
         if self.best is None:
             return True
-        error, least = self._error(found, most_gap=1.0), self._error(self.best, most_gap=1.0)
-        return price_error < self._price_error if max(error, least) <= self.tol else error <= least
+        # Gaps above the cost's size say nothing, so among those points the latest feasible one is taken.
+        error = self._error(measures, most_gap=1.0)
+        best_error = self._error(self.best, most_gap=1.0)
+        if max(error, best_error) <= self.tol:
+            return multiplier_error < self._best_multiplier_error
+        return error <= best_error
 
-    def _suspicion(self, point: PrimalDual, found: Certificates) -> Outcome:
-        is_far = found.peaks.distance > self.farthest
-        rows_outweigh_the_cost = found.sums.weighted_rows > abs(found.cost) + point.scales.cost
-        if point.tau < self.least_tau or (is_far and rows_outweigh_the_cost):
-            return Outcome.SUSPECTED_INFEASIBLE
+    def _cannot_meet_the_rows(self, measures: Measures) -> bool:
+        """Whether the rows are infeasible by what may be rounding, and this point does not meet them well enough."""
+        return farkas.is_infeasible(measures) and optimality.primal_error_in_a_stall(measures) > self.tol
+
+    def _suspicion(self, point: PrimalDual, measures: Measures) -> Termination:
+        if self._suspects_small_tau and point.tau < tolerances.SMALL_TAU:
+            return Termination.SUSPECTED_INFEASIBLE
+        if not self._suspects_distance:
+            return Termination.RUNNING
+        if measures.maxima.distance > tolerances.FAR:
+            rows_outweigh_the_cost = measures.sums.weighted_rows > abs(measures.cost) + point.scales.cost
+            return (
+                Termination.SUSPECTED_INFEASIBLE
+                if rows_outweigh_the_cost
+                else Termination.SUSPECTED_UNBOUNDED
+            )
         # The slope of a log may be lost in rounding before the iterates are far.
-        still_falls = math.isinf(found.relative_gap) and found.is_complementary
+        if optimality.is_complementary(measures) and math.isinf(optimality.relative_gap(measures)):
+            return Termination.SUSPECTED_UNBOUNDED
+        return Termination.RUNNING
+
+    def _needs_lower_mu(self, measures: Measures) -> bool:
+        if not optimality.is_complementary(measures):
+            return True
+        # Even then, a lower μ may close a gap that is all that is lacking.
+        return optimality.primal_error_in_a_stall(measures) <= self.tol < optimality.relative_gap(measures)
+
+    def _after_a_stall(self, measures: Measures) -> Termination:
+        best = self.best
+        if best is not None and optimality.is_optimal_in_a_stall(
+            best, self._best_bound, self.went_far, self.tol
+        ):
+            return Termination.CONVERGED
+        return Termination.STALLED
+
+
+class Feasibility(Monitor):
+    """For the elastic problem. The goal is a feasible point, or else the point of least violation."""
+
+    def _assess(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
+        error = optimality.primal_error_in_a_stall(measures)
+        if farkas.is_infeasible(measures):
+            if measures.complementarity <= tolerances.LEAST_VIOLATION_GAP * measures.sums.farkas_value:
+                return Assessment(self._kind_of_infeasibility(measures), error)
+        elif is_feasible_point(measures):
+            return Assessment(Termination.CONVERGED, error)
+        return Assessment(Termination.RUNNING, error)
+
+    def _after_a_stall(self, measures: Measures) -> Termination:
         return (
-            Outcome.SUSPECTED_UNBOUNDED
-            if is_far or (still_falls and self.farthest < math.inf)
-            else Outcome.RUNNING
+            self._kind_of_infeasibility(measures) if farkas.is_infeasible(measures) else Termination.STALLED
         )
 
-    def _is_settled(self, found: Certificates, price_error: float) -> bool:
-        return price_error <= 1 or found.is_complementary
-
-    def _needs_lower_mu(self, found: Certificates) -> bool:
-        lacks_only_the_gap = found.violation(constants.TIGHT_IN_A_STALL) <= self.tol < found.relative_gap
-        return lacks_only_the_gap or not found.is_complementary
-
-    def _stalled(self, found: Certificates) -> Outcome:
-        will_do = self.best is not None and self._error(self.best) <= constants.STALL_ALLOWANCE * self.tol
-        return Outcome.CONVERGED if will_do else Outcome.STALLED
+    def _kind_of_infeasibility(self, measures: Measures) -> Termination:
+        if farkas.is_met_as_rounded(measures, self.tol):
+            return Termination.INFEASIBLE_BY_ROUNDING
+        return Termination.INFEASIBLE
 
 
 class RecessionSearch(Monitor):
-    """The goal is a direction whose zeros can be told from its other entries.
+    """For the recession form. The goal is a direction whose zeros can be told from its other entries:
 
-    If only a negative derivative will do, a lower bound of 0 ends the search as infeasible.
+        s . z <= RECESSION_GAP (the cost's scale),     tight violation <= RECESSION_VIOLATION.
+
+    If only a negative derivative will do, a lower bound of 0 ends the search as INFEASIBLE: there is no such direction.
     """
 
     def __init__(self, needs_descent: bool) -> None:
@@ -171,39 +246,24 @@ class RecessionSearch(Monitor):
         self._needs_descent = needs_descent
         self._least_error = math.inf
 
-    def _judge(self, point: PrimalDual, found: Certificates, price_error: float) -> tuple[Outcome, float]:
-        least_gap = constants.RECESSION_GAP * found.cost_scale
-        error = max(
-            found.complementarity / least_gap, found.peaks.tight_violation / constants.RECESSION_RESIDUAL
-        )
-        self.is_best, self._least_error = error < self._least_error, min(error, self._least_error)
-        if self._needs_descent and found.lower_bound > -least_gap:
-            return Outcome.INFEASIBLE, error
-        return Outcome.CONVERGED if error <= 1 else Outcome.RUNNING, error
-
-
-class Feasibility(Monitor):
-    """For the elastic problem. The goal is a point that meets the rows, exactly or up to rounded data."""
-
-    def _judge(self, point: PrimalDual, found: Certificates, price_error: float) -> tuple[Outcome, float]:
-        error = found.violation(constants.TIGHT_IN_A_STALL)
-        if found.proves_infeasible:
-            if found.complementarity <= constants.NEARLY_CANCELLED * found.sums.farkas:
-                return self._stalled(found), error
-        elif error <= constants.DATA_ROUNDING and not found.peaks.is_on_edge:
-            return Outcome.CONVERGED, error
-        return Outcome.RUNNING, error
-
-    def _stalled(self, found: Certificates) -> Outcome:
-        if not found.proves_infeasible:
-            return Outcome.STALLED
-        is_rounding = found.peaks.data_violation <= self.data_rounding
-        return Outcome.INFEASIBLE_BY_ROUNDING if is_rounding else Outcome.INFEASIBLE
+    def _assess(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
+        allowed_gap = tolerances.RECESSION_GAP * measures.cost_scale
+        gap_error = measures.complementarity / allowed_gap
+        error = max(gap_error, measures.maxima.tight_violation / tolerances.RECESSION_VIOLATION)
+        is_best = error < self._least_error
+        self._least_error = min(error, self._least_error)
+        if self._needs_descent and optimality.lower_bound(measures) > -allowed_gap:
+            return Assessment(Termination.INFEASIBLE, error, is_best)
+        return Assessment(Termination.CONVERGED if error <= 1 else Termination.RUNNING, error, is_best)
 
 
 class InsideDomains(Monitor):
-    """For Phase I, whose cost is the sum of the exponents' excesses. The goal is a point at which all is finite."""
+    """For Phase I, whose cost is the sum of the exponents' excesses. The goal is a point at which all is finite.
 
-    def _judge(self, point: PrimalDual, found: Certificates, price_error: float) -> tuple[Outcome, float]:
-        is_mild = min(found.cost, found.complementarity) <= 1 and found.peaks.violation <= 1
-        return Outcome.CONVERGED if is_mild and not found.peaks.is_outside else Outcome.RUNNING, math.inf
+    It must be inside every domain, with an excess that is at most 1, or within 1 of the least. This is no certificate.
+    """
+
+    def _assess(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
+        is_mild = min(measures.cost, measures.complementarity) <= 1 and measures.maxima.violation <= 1
+        is_inside = not measures.maxima.is_outside_domain
+        return Assessment(Termination.CONVERGED if is_mild and is_inside else Termination.RUNNING, math.inf)
