@@ -17,7 +17,7 @@ from pushpull_net.methods.certificates.endings import MOST_NAMED
 from pushpull_net.methods.newton.kkt.collectives import Summed, broadcast, least, reduce
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
-from pushpull_net.methods.newton.termination.decrease import Surroundings, farkas_decrease
+from pushpull_net.methods.newton.termination.decrease import PlaceInBox, farkas_decrease
 from pushpull_net.methods.newton.termination.farkas import is_farkas_certificate
 from pushpull_net.methods.newton.termination.infeasibility import least_violation
 from pushpull_net.methods.newton.termination.monitor import Termination
@@ -163,7 +163,7 @@ def _are_certificates(point: PrimalDual, choices: Array) -> Program[list[bool]]:
 def _farkas_decreases(point: PrimalDual, gradients: Array) -> Array:
     """For each choice of multipliers, the decrease along the variables that this agent owns."""
     variables = point.form.owned_stated_variables
-    box = Surroundings.of(point, variables)
+    box = PlaceInBox.of(point, variables)
     owned = WithTerms.unpack(gradients[variables])
     no_curvature = np.zeros(len(variables))
     return np.array(

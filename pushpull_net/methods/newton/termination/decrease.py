@@ -49,7 +49,7 @@ class Slope(NamedTuple):
     is_free: Mask  # A variable is free if its room is infinite.
 
 
-class Surroundings(NamedTuple):
+class PlaceInBox(NamedTuple):
     """Where some variables lie in their box."""
 
     above_lower: Array  # The distance is v - lower.
@@ -57,7 +57,7 @@ class Surroundings(NamedTuple):
     size: Array
 
     @classmethod
-    def of(cls, point: PrimalDual, variables: Indices) -> "Surroundings":
+    def of(cls, point: PrimalDual, variables: Indices) -> "PlaceInBox":
         v = point.v[variables]
         return cls(v - point.form.lower[variables], point.form.upper[variables] - v, point.size[variables])
 
@@ -68,7 +68,7 @@ class Surroundings(NamedTuple):
 
 def decreases(point: PrimalDual, variables: Indices, at: AtVariables, tol: float) -> Decreases:
     """The decreases along these variables, whose values `at` must be whole."""
-    box = Surroundings.of(point, variables)
+    box = PlaceInBox.of(point, variables)
     lagrangian = box.slope(at.gradient)
     pruned = box.slope(at.cost_gradient + at.pruned_gradient)
     farkas = box.slope(at.pruned_gradient)
