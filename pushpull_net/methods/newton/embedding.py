@@ -230,7 +230,7 @@ class InteriorPoint(Generic[Goal]):
         dtau[FULL_STEPS] = 0
         to_boundary = 1 - (1 - alpha) / constants.BOUNDARY_APPROACH
         answer = CorrectorAnswer(
-            to_boundary=np.clip(to_boundary, constants.LEAST_TO_BOUNDARY, constants.MOST_TO_BOUNDARY),
+            to_boundary=min(max(to_boundary, constants.LEAST_TO_BOUNDARY), constants.MOST_TO_BOUNDARY),
             centring_sigma=centring_sigma or 0.0,
             keeps_violation=centring_sigma is not None and primal_error(measures) <= self.monitor.tol,
             sigma=sigma,

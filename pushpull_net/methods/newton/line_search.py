@@ -7,7 +7,7 @@ import numpy as np
 
 from pushpull_net.methods.newton import constants
 from pushpull_net.methods.newton.directions import Candidate
-from pushpull_net.methods.newton.kkt.collectives import is_sound
+from pushpull_net.methods.newton.kkt.collectives import sound_columns
 from pushpull_net.methods.newton.kkt.equations import NewtonEquations
 from pushpull_net.methods.newton.kkt.iterate import Directions
 from pushpull_net.methods.newton.messages import StepLengths
@@ -20,7 +20,7 @@ def step_lengths(
 ) -> Array:
     """A length α for each direction, up to the `longest`. It is 0 for a direction that is not finite."""
     form = equations.point.form
-    lengths = np.where([is_sound(step) for step in directions.unknowns.T], longest, 0.0)
+    lengths = np.where(sound_columns(directions.unknowns), longest, 0.0)
     if form.is_quadratic and not form.must_hold.any():
         return lengths  # the quadratic model is exact
     regularisation = equations.regularisation[: form.variables].copy()

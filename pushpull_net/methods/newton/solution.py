@@ -51,9 +51,12 @@ class Solution(NamedTuple):
     # The estimate is the answer if OPTIMAL, and its point is a feasible one if UNBOUNDED. Otherwise it is the best that
     # was found, or the problem's start.
     estimate: Estimate
-    # The lower bound is at most the optimum. If OPTIMAL it is the certificate's own, with the same allowances for
-    # rounding and for variables without bounds, or -inf if the certificate gives none. It is +inf if INFEASIBLE. It is
-    # -inf if UNBOUNDED, and also if STALLED, where nothing has shown that the optimum is within the horizons.
+    # The lower bound is at most the optimum.
+    #   OPTIMAL      It is the one that the ending rests on, with the same allowances for rounding and for variables
+    #                without bounds. It may be far below the cost if the point passed only by the test for a stall.
+    #   INFEASIBLE   It is +inf.
+    #   UNBOUNDED    It is -inf.
+    #   STALLED      It is -inf, since nothing has shown that the optimum lies within the certificate's horizons.
     lower_bound: float | None
     # The flag says that no point meets the rows exactly, and that the estimate, the bound and the gap are those of the
     # problem whose right sides were moved as far as rounded data allow.

@@ -18,7 +18,7 @@ from pushpull_net.methods.newton.start import WarmStart, agreed_warm_point, cold
 from pushpull_net.methods.newton.termination.infeasibility import LeastViolation, least_violation, relaxed
 from pushpull_net.methods.newton.termination.measures import Measures
 from pushpull_net.methods.newton.termination.monitor import Optimality, Termination
-from pushpull_net.methods.newton.termination.optimality import lower_bound
+from pushpull_net.methods.newton.termination.optimality import certified_bound
 from pushpull_net.methods.newton.termination.unboundedness import is_unbounded_if_feasible
 from pushpull_net.model.oracle.problem import Problem
 
@@ -186,7 +186,7 @@ class Strategy:
         return Solution(
             outcome=Outcome.OPTIMAL if is_optimal else Outcome.STALLED,
             estimate=self._estimate_of(run),
-            lower_bound=self._at_root(lower_bound(measures) if is_optimal and measures else -math.inf),
+            lower_bound=self._at_root(certified_bound(measures) if is_optimal and measures else -math.inf),
             is_relaxed=run.best.form.relaxation is not None,
             gap=None if measures is None else run.monitor.claimed_gap(measures),
             measures=measures,

@@ -12,8 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from pushpull_net.methods.base.allreduce import HUGE, bounded
 from pushpull_net.methods.base.program import AllReduceMin, Broadcast, Program, Reduce, Sparse
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
-from pushpull_net.model.oracle.linear import Indices
+from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.common.blocks import Array
+
+# A number has overflowed if |number| >= _OVERFLOW. What is not finite is sent as ±HUGE.
+_OVERFLOW = HUGE / 2
 
 
 class Summed(NamedTuple):
@@ -79,4 +82,9 @@ def anyone(flag: bool) -> Program[bool]:
 
 def is_sound(values: ArrayLike) -> bool:
     """Whether nothing overflowed, here or before it was sent."""
-    return bool((np.abs(values) < HUGE / 2).all())
+    return bool((np.abs(values) < _OVERFLOW).all())
+
+
+def sound_columns(matrix: Array) -> Mask:
+    """`is_sound` of each column."""
+    return (np.abs(matrix) < _OVERFLOW).all(axis=0)

@@ -31,6 +31,8 @@ Notation
                  The cost's is about 1 + |cost|: see `Measures.cost_size`.
     weight       A row's weight is |y| times its scale, which is in the units of the cost.
     free         A variable is free, for a gradient, if no bound stops it as it moves downhill.
+    drift        A variable's drift is the length of its last step's direction, or 0 if that turned back.
+    elastic      An elastic variable takes up a row's violation, in the search for the least violation.
     sound        A number is sound (`is_sound`) if it is finite and has not overflowed on its way to the root.
     owned        An agent owns its private variables and local rows. The first agent, the *root*, also owns the
                  shared variables and the coupled rows, which are the sums of several agents' terms.

@@ -3,8 +3,8 @@
     decrease(φ) = Σ_j |∂φ/∂v_j| room_j,     where room_j is the distance from v_j to its bound downhill.
 
 The room of a free variable is infinite, and its gradient is seldom exactly 0 in floating point. So the part of a
-gradient that rounding explains is taken off, and the rest is followed only as far as a horizon. These are the only
-allowances that make a bound less than a proof, and a problem whose variables all have both bounds needs none of them.
+gradient that rounding explains is taken off, and the rest is followed only as far as a horizon. So a bound holds
+only if the optimum lies within the horizons. A variable that has both bounds needs no horizon.
 
 Where a mask multiplies an array here, that is so that a NaN stays one, and spoils the certificate.
 """

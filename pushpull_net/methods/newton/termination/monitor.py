@@ -67,7 +67,8 @@ class Monitor:
         if farkas.is_infeasible_beyond_rounding(measures, self.tol):
             # Such a point is not assessed, so it is kept if the one before it was.
             return self._latest._replace(termination=Termination.INFEASIBLE)
-        self._latest = assessment = self._assess(point, measures, multiplier_error)
+        assessment = self._assess(point, measures, multiplier_error)
+        self._latest = assessment
         self._steps += 1
         feasible_cost = measures.cost if measures.maxima.violation <= self.tol else math.inf
         self._records.note(
@@ -184,12 +185,9 @@ class Optimality(Monitor):
         if not self._suspects_distance:
             return Termination.RUNNING
         if measures.maxima.distance > tolerances.FAR:
-            rows_outweigh_the_cost = measures.sums.weighted_rows > abs(measures.cost) + point.scales.cost
-            return (
-                Termination.SUSPECTED_INFEASIBLE
-                if rows_outweigh_the_cost
-                else Termination.SUSPECTED_UNBOUNDED
-            )
+            if measures.sums.weighted_rows > abs(measures.cost) + point.scales.cost:
+                return Termination.SUSPECTED_INFEASIBLE  # the rows outweigh the cost
+            return Termination.SUSPECTED_UNBOUNDED
         # The slope of a log may be lost in rounding before the iterates are far.
         if optimality.is_complementary(measures) and math.isinf(optimality.relative_gap(measures)):
             return Termination.SUSPECTED_UNBOUNDED

@@ -57,13 +57,29 @@ def error_in_a_stall(
 def lower_bound(measures: Measures) -> float:
     """By weak duality, at any point and whether or not it is feasible,
 
-        optimum >= f + y . g - decrease(f + y . g) - (the allowance for rounding).
+        optimum >= f + y . g - decrease(f + y . g) - (relative rounding) (the cost's size).
 
     There is no bound if a free variable is a direction of descent.
     """
     if measures.maxima.has_descent or not is_sound(measures.sums.bound_offset):
         return -math.inf
     return measures.cost + measures.sums.bound_offset - relative_rounding(measures) * measures.cost_size
+
+
+def certified_bound(measures: Measures) -> float:
+    """The lower bound on which an `optimal` ending rests. It is only for a point that has passed as optimal.
+
+    It is `lower_bound`, unless a free variable is a direction of descent. The point has then passed with ŷ as well as
+    with y, so the bound is the lesser of the two:
+
+        f + min(y . g - decrease(f + y . g), -(pruned gap)) - (relative rounding) (the cost's size).
+    """
+    if not measures.maxima.has_descent:
+        return lower_bound(measures)
+    if not is_sound([measures.sums.bound_offset, measures.sums.pruned_gap]):
+        return -math.inf
+    offset = min(measures.sums.bound_offset, -measures.sums.pruned_gap)
+    return measures.cost + offset - relative_rounding(measures) * measures.cost_size
 
 
 def shortfall(measures: Measures, best_bound: float) -> float:
