@@ -105,7 +105,7 @@ class Strategy:
         return solution._replace(warm_start=WarmStart.after(solution.iterate, cold, solution.iterate.steps))
 
     def from_iterate(self, point: PrimalDual) -> Program[Solution]:
-        # With tol 0 every run stalls, and a relaxed form comes from a diagnosis already.
+        # With tol 0 only the best point is wanted, and a relaxed form comes from a diagnosis already.
         may_diagnose = self._tol != 0 and point.form.relaxation is None
         run = InteriorPoint(point, Optimality(self._tol, may_suspect=may_diagnose))
         termination = yield from self._follow(run)

@@ -87,4 +87,4 @@ def is_sound(values: ArrayLike) -> bool:
 
 def sound_columns(matrix: Array) -> Mask:
     """`is_sound` of each column."""
-    return (np.abs(matrix) < _OVERFLOW).all(axis=0)
+    return np.asarray((np.abs(matrix) < _OVERFLOW).all(axis=0))

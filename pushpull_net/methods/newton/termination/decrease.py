@@ -83,13 +83,12 @@ def decreases(point: PrimalDual, variables: Indices, at: AtVariables, tol: float
         far = nearby = math.inf
     else:
         far, nearby = _lagrangian_decreases(lagrangian, at, most_hidden, box.size, point.scales.cost, tol)
+    curvature = _row_curvature(point, at)
     return Decreases(
         lagrangian=far,
         nearby=nearby,
         pruned=math.inf if pruned_descends.any() else _pruned_decrease(pruned, at, most_hidden, box.size),
-        farkas=farkas_decrease(
-            farkas, at.pruned_terms, box.size, _row_curvature(point, at), at.gradient_error
-        ),
+        farkas=farkas_decrease(farkas, at.pruned_terms, box.size, curvature, at.gradient_error),
         has_descent=bool(descends.any()),
     )
 

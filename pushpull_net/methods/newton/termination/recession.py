@@ -60,14 +60,13 @@ def is_feasible_point(measures: Measures) -> bool:
 
 
 def falling_along(form: StandardForm, recession: Recession, d: Array) -> Program[Falling]:
-    """What falls without limit along d. Nothing does unless `_never_rises` holds of the cost and `_rows_hold`."""
+    """What falls without limit along d. Nothing does if the cost rises along it, or if a row stops it."""
     cost, rows = yield from _whole_rates(form, recession, d)
 
     # Only the root has the whole rates of the cost and the coupled rows, so it decides for those.
     row_falls = _falls_without_limit(rows)
-    (cost_falls,), table = yield from broadcast(
-        form, [_falls_without_limit(cost)], coupled_table(form, row_falls[:, None])
-    )
+    table = coupled_table(form, row_falls[:, None])
+    (cost_falls,), table = yield from broadcast(form, [_falls_without_limit(cost)], table)
     row_falls[: form.coupled] = table[form.shared :, 0]
 
     cost_rises = form.is_root and not _never_rises(cost)
