@@ -33,9 +33,8 @@ class Estimate(NamedTuple):
 class StepReport(NamedTuple):
     """Where a run on the problem itself stands, once a point has been assessed."""
 
-    iterate: (
-        PrimalDual  # The iterate is the latest. If all agents give theirs of one step to `solve`, it resumes.
-    )
+    # The iterate is the latest. If all agents give theirs of one step to `solve`, it resumes.
+    iterate: PrimalDual
     best: Estimate
     measures: Measures | None  # The measures are the iterate's. Only the root has them.
 
@@ -52,7 +51,7 @@ class Solution(NamedTuple):
     # was found, or the problem's start.
     estimate: Estimate
     # The lower bound is at most the optimum.
-    #   OPTIMAL      It is the one that the ending rests on, with the same allowances for rounding and for variables
+    #   OPTIMAL      It is `certified_bound`, which has the ending's allowances for rounding and for variables
     #                without bounds. It may be far below the cost if the point passed only by the test for a stall.
     #   INFEASIBLE   It is +inf.
     #   UNBOUNDED    It is -inf.

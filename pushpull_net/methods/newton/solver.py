@@ -103,9 +103,8 @@ class NewtonSolver:
     def _keep(self, solution: Solution) -> None:
         self._iterate = solution.iterate
         self._next_warm_start = solution.warm_start
-        if (
-            solution.iterate is not None
-        ):  # otherwise what is shown already is no worse than the problem's start
+        # With no iterate, the estimate is the problem's start, and what is shown already is no worse.
+        if solution.iterate is not None:
             self._show(solution.estimate)
 
     def _show(self, estimate: Estimate) -> None:

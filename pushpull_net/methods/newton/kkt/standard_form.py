@@ -67,12 +67,10 @@ class StandardForm:
     kinds: Indices
     rhs: Array  # The right side is already in g. It is kept only to scale the tolerance.
     labels: Sequence[str]  # A label is only for messages.
-    must_hold: (
-        Mask  # The mask says that the row holds at every iterate, since a function is not defined elsewhere.
-    )
-    is_set: (
-        Mask  # The mask says that the row is a variable's ball or simplex, and no constraint of an agent's.
-    )
+    # The mask says that the row holds at every iterate, since a function is not defined elsewhere.
+    must_hold: Mask
+    # The mask says that the row is a variable's ball or simplex, and no constraint of an agent's.
+    is_set: Mask
     has_variable: Mask  # The mask is by coupled row, and says that this agent's term holds a variable.
     cones: SecondOrderCones | None
 

@@ -3,8 +3,10 @@
     decrease(φ) = Σ_j |∂φ/∂v_j| room_j,     where room_j is the distance from v_j to its bound downhill.
 
 The room of a free variable is infinite, and its gradient is seldom exactly 0 in floating point. So the part of a
-gradient that rounding explains is taken off, and the rest is followed only as far as a horizon. So a bound holds
-only if the optimum lies within the horizons. A variable that has both bounds needs no horizon.
+gradient that rounding explains is taken off, and the rest is followed only as far as a horizon times a length.
+So a bound holds only if the optimum lies within the horizons. A variable that has both bounds needs no horizon.
+
+Here the cost's scale is always that of the start, `Scales.cost`.
 
 Where a mask multiplies an array here, that is so that a NaN stays one, and spoils the certificate.
 """
@@ -128,7 +130,10 @@ def _lagrangian_decreases(
 
 
 def _pruned_decrease(slope: Slope, at: AtVariables, most_hidden: Array, size: Array) -> float:
-    """The decrease of f + ŷ . g, which is Σ_bounded steepness room + Σ_free steepness size."""
+    """The decrease of f + ŷ . g, which is Σ_bounded steepness room + Σ_free steepness size.
+
+    The gradient is ∇f + J'ŷ, but its allowances come from the terms and the curvature of the unpruned f + y . g.
+    """
     steepness, _ = _beyond_rounding(slope, at, most_hidden)
     return float(_to_the_bounds(steepness, slope) + (steepness * slope.is_free) @ size)
 
@@ -227,7 +232,7 @@ def farkas_decrease(
 
 
 def _row_curvature(point: PrimalDual, at: AtVariables) -> Array:
-    """The curvature by which the rows level off, as an exp or a square does.
+    """The curvature by which the rows level off, as an exp or a square does. It is that of y . g, and not of ŷ . g.
 
     A sqrt or a log only looks as if it would, so a variable in a domain gets none. Nor does any variable of a problem
     that has a cost, since the curvature may be the cost's.

@@ -1,13 +1,15 @@
 """The certificates of infeasibility.
 
 At a feasible point ŷ . g <= 0. The *Farkas value*, ŷ . g - decrease(ŷ . g), is at most the least value of ŷ . g over
-the box. `farkas_decrease` in decrease.py has its allowances for free variables. A solve ends `infeasible` in two ways.
+the box, within the horizons and allowances that `farkas_decrease` in decrease.py has for free variables. Every claim
+in this file holds only within those. A solve ends `infeasible` in two ways.
 
 1. A point passes `is_infeasible_beyond_rounding`, in any run on the problem's own rows or domains.
 2. The last point of the search for the least violation passes `is_infeasible`, and fails `is_met_as_rounded`.
 
 If that last point passes both, the problem is *infeasible by rounding*. Its right sides are then moved to meet that
-point, and it is solved. Rows that some point meets exactly have no certificate, so they never get such slack.
+point, and it is solved. Rows that some point within the horizons meets exactly have no certificate, so they get no
+such slack.
 """
 
 from pushpull_net.methods.newton.kkt.collectives import is_sound
@@ -21,21 +23,21 @@ from pushpull_net.methods.newton.termination.tolerances import (
 
 
 def is_infeasible(measures: Measures) -> bool:
-    """No point meets the rows exactly."""
+    """No point within the horizons meets the rows exactly, up to the allowances for rounding."""
     sums = measures.sums
     return is_farkas_certificate(sums.farkas_value, sums.farkas_terms) or empties_an_open_domain(measures)
 
 
 def is_farkas_certificate(value: float, terms: float) -> bool:
-    """Farkas value > FARKAS_MARGIN Σ |ŷ| terms. Then ŷ . g > 0 throughout the box."""
+    """Farkas value > FARKAS_MARGIN Σ |ŷ| terms. Then ŷ . g > 0 in the box, within the horizons and allowances."""
     return bool(value > FARKAS_MARGIN * terms) and is_sound(value)
 
 
 def empties_an_open_domain(measures: Measures) -> bool:
     """Farkas value >= -ROUNDING Σ |ŷ| terms, and an open domain takes part.
 
-    Then ŷ . g >= 0 throughout the box, up to rounding, while a feasible point has ŷ . g < 0 (Motzkin's theorem). So the
-    rows force a function's argument to 0, as x <= 0 does that of log(x).
+    Then ŷ . g >= 0 in the box, within the horizons and allowances, while a feasible point has ŷ . g < 0 (Motzkin's
+    theorem). So the rows force a function's argument to 0, as x <= 0 does that of log(x).
     """
     sums = measures.sums
     is_nonnegative = sums.farkas_value >= -ROUNDING * sums.farkas_terms and is_sound(sums.farkas_terms)

@@ -24,13 +24,13 @@ from topology_server.common.blocks import Array
 class CertificateSums(NamedTuple):
     """Numbers that add up over variables and rows, and so over agents. `Decreases` defines each decrease."""
 
-    # The duality gap is Σ |y_i g_i| + decrease(f + y . g). It is at least |cost - lower bound|.
+    # The duality gap is Σ |y_i g_i| + decrease(f + y . g). It is at least |the bound's offset|.
     gap: float = 0.0
     # The nearby gap is the same with the nearby decrease, so it holds if the optimum is within CURVED_HORIZON.
     nearby_gap: float = 0.0
     # The pruned gap is |ŷ . g| + decrease(f + ŷ . g), with ŷ . g taken as positive agent by agent.
     pruned_gap: float = 0.0
-    # The bound's offset is y . g - decrease(f + y . g). It is the lower bound less the cost.
+    # The bound's offset is y . g - decrease(f + y . g). It is the lower bound less the cost, before rounding.
     bound_offset: float = 0.0
     # The weighted rows are y . g.
     weighted_rows: float = 0.0
@@ -60,7 +60,7 @@ class CertificateMaxima(NamedTuple):
     data_violation: float = 0.0
     # The distance from the start is a variable's size / its scale.
     distance: float = 0.0
-    # The weight of a row is |y| times its scale.
+    # The weight of a row is |y| times its scale. That of a cone is its head's.
     weight: float = 0.0
     # The weight of a domain is |ŷ| times its scale.
     domain_weight: float = 0.0
@@ -86,9 +86,8 @@ class Measures(NamedTuple):
     complementarity: float
     sums: CertificateSums
     maxima: CertificateMaxima
-    cost_scale: (
-        float  # The cost's scale is that at the start, over min(τ, 1): a small τ says that it was too short.
-    )
+    # The cost's current scale is `Scales.cost` / min(τ, 1), since a small τ says that the scale was too short.
+    cost_scale: float
 
     @property
     def cost_size(self) -> float:

@@ -1,6 +1,15 @@
 """The root's decision after each step: whether a run has reached its goal, and whether it still makes progress.
 
 A *run* is the interior-point method on one form from one start. A solve may take several, each with its own goal.
+
+A run has *stalled* if any of these holds.
+
+1. More than PATIENCE steps in a row have set no record (see `Records`).
+2. It has taken more than MOST_STEPS steps.
+3. τ < LEAST_TAU.
+4. The cost or the violation is not sound.
+5. In `Optimality`, it has taken more than the `most_steps` that a warm start is given.
+6. In `Optimality`, the rows are infeasible by what may be rounding, and the point does not meet them within tol.
 """
 
 import math
@@ -32,7 +41,7 @@ class Assessment(NamedTuple):
 
 
 class Records:
-    """The lowest μ, error and feasible cost of a run. A step that lowers none of them enough is idle."""
+    """The lowest μ τ², error and feasible cost of a run. A step that lowers none of them enough is idle."""
 
     def __init__(self) -> None:
         self.idle_steps = 0
@@ -234,7 +243,7 @@ class Feasibility(Monitor):
 class RecessionSearch(Monitor):
     """For the recession form. The goal is a direction whose zeros can be told from its other entries:
 
-        s . z <= RECESSION_GAP (the cost's scale),     tight violation <= RECESSION_VIOLATION.
+        s . z <= RECESSION_GAP (the cost's current scale),     tight violation <= RECESSION_VIOLATION.
 
     If only a negative derivative will do, a lower bound of 0 ends the search as INFEASIBLE: there is no such direction.
     """

@@ -3,6 +3,9 @@
 1. The latest point passes both `is_optimal` and `has_settled`.
 2. The run has stalled, and its best point passes `is_optimal_in_a_stall`.
 
+The second way proves less. It allows STALL_ALLOWANCE tol, and the multipliers need not have settled. For a curved
+problem, its gap may also hold only if the optimum lies within CURVED_HORIZON, in place of OPTIMALITY_HORIZON.
+
 `CertificateSums` and `CertificateMaxima` in measures.py give the formula of each number that is used here.
 """
 
@@ -67,12 +70,15 @@ def lower_bound(measures: Measures) -> float:
 
 
 def certified_bound(measures: Measures) -> float:
-    """The lower bound on which an `optimal` ending rests. It is only for a point that has passed as optimal.
+    """The lower bound to report with an `optimal` ending. It is only for a point that has passed as optimal.
 
     It is `lower_bound`, unless a free variable is a direction of descent. The point has then passed with ŷ as well as
     with y, so the bound is the lesser of the two:
 
         f + min(y . g - decrease(f + y . g), -(pruned gap)) - (relative rounding) (the cost's size).
+
+    It always has OPTIMALITY_HORIZON. So if the point passed only by the nearby gap of a stall, the bound still holds,
+    but may be much further below the cost than the gap that is reported.
     """
     if not measures.maxima.has_descent:
         return lower_bound(measures)
@@ -127,9 +133,10 @@ def exact_penalty(measures: Measures) -> float:
 
 
 def relative_rounding(measures: Measures) -> float:
-    """ROUNDING max(Σ |y| terms / (1 + |cost|), the largest weight / (the cost's scale + |cost|)).
+    """ROUNDING max(Σ |y| terms / (1 + |cost|), the largest weight / (the cost's current scale + |cost|)).
 
-    Huge multipliers that cancel, as those of two opposite rows can, hide true gradients in their rounding.
+    Huge multipliers that cancel, as those of two opposite rows can, hide true gradients in their rounding. This is an
+    estimate of what they hide, and not a bound on it.
     """
     at_the_point = measures.sums.weighted_terms / (1 + abs(measures.cost))
     within_a_scale = measures.maxima.weight / (measures.cost_scale + abs(measures.cost))
@@ -157,7 +164,10 @@ def primal_error_in_a_stall(measures: Measures) -> float:
 
 
 def has_settled(measures: Measures, multiplier_error: float) -> bool:
-    """The coupled rows' multipliers have settled, or no further step could show that they have not."""
+    """The coupled rows' multipliers have settled, or no further step could show that they have not.
+
+    Those of an agent's local rows are not tested.
+    """
     return multiplier_error <= 1 or is_complementary(measures)
 
 

@@ -8,6 +8,7 @@
 A *derivative* here is one at infinity: the rate at which a function changes far out along d. The recession form has
 these derivatives as its cost and its rows, which are affine in d. It has further rows that keep each function's
 argument in its domain and where the function has a finite derivative. Its box lets d cross no variable's bound.
+The search keeps d in that box, so `falling_along` does not check the bounds again.
 """
 
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from pushpull_net.model.oracle.rounding import CONSTANT_ROW_TOLERANCE
 
 # When a sum counts as zero
 
-# The rounding error of a sum is at most ROUNDING * (its terms). This is 1.8e-15.
+# The rounding error of a sum is taken to be ROUNDING * (its terms). This is 1.8e-15, and is an estimate, not a bound.
 ROUNDING = 8 * float(np.finfo(float).eps)
 # A sum has cancelled if |sum| <= CANCELLED * (its terms). A change in the data's last three digits would make it 0.
 CANCELLED = 1e-13
@@ -18,12 +18,13 @@ CANCELLED = 1e-13
 # steps, but a direction of descent.
 NEARLY_CANCELLED = 1e-3
 # A row is inactive, and ŷ leaves it out, if its weight <= INACTIVE_WEIGHT * μ * min(τ, 1). On the central path the
-# weight of such a row is about μ τ.
+# weight of such a row is about μ τ. The elastic problem has a second threshold: see `pruned_multipliers`.
 INACTIVE_WEIGHT = 1e3
 
 # Optimality
 
-# The cost's size is min(1, COST_FLOOR * scale) + min(|cost|, scale). So the 1 in 1 + |cost| shrinks with small units.
+# The cost's size is min(1, COST_FLOOR * c) + min(|cost|, c), where c is its current scale. So the 1 in 1 + |cost|
+# shrinks with small units.
 COST_FLOOR = 0.01
 # A row holds tightly if violation - ROUNDING * (its terms) <= TIGHT * tol * (its size). Where rows are nearly
 # dependent, a slight violation can buy much of the cost before the multipliers show it.
@@ -46,13 +47,15 @@ STALL_ALLOWANCE = PROMISE / 2
 TIGHT_IN_A_STALL = 1e-6
 
 # Free variables, along which a linearisation has no least value
+#
+# A variable's length is its size, or more where `_length` or `farkas_decrease` in decrease.py says so.
 
-# The Lagrangian's linearisation is followed for OPTIMALITY_HORIZON * (the variable's size).
+# The Lagrangian's linearisation is followed for OPTIMALITY_HORIZON * (the variable's length).
 OPTIMALITY_HORIZON = 1e7
-# The horizon in a stall is only CURVED_HORIZON * (the variable's size), unless the problem is an LP or a QP. Near a
+# The horizon in a stall is only CURVED_HORIZON * (the variable's length), unless the problem is an LP or a QP. Near a
 # cone's edge a gradient has only half its digits.
 CURVED_HORIZON = 1e2
-# A Farkas certificate's linearisation is followed for FARKAS_HORIZON * (the variable's size), where the rows curve.
+# A Farkas certificate's linearisation is followed for FARKAS_HORIZON * (the variable's length), where the rows curve.
 FARKAS_HORIZON = 1e11
 # Curvature stops a descent if |gradient| <= CURVATURE_REACH * curvature * (the variable's size). A gradient that
 # would last further than that is as good as straight.
@@ -82,8 +85,8 @@ EDGE_MARGIN = 1e-9
 # A derivative along a direction is clearly not 0 if |derivative| > CLEAR_SLOPE * (its terms). An entry of the
 # direction is taken as 0 if |entry| <= CLEAR_SLOPE * (the variable's scale).
 CLEAR_SLOPE = 1e-9
-# The search for a direction goes on until s . z <= RECESSION_GAP * (the cost's scale). This is 1e-18. A degenerate
-# zero falls only as the root of s . z, and by then it is below CLEAR_SLOPE.
+# The search for a direction goes on until s . z <= RECESSION_GAP * (the cost's current scale). This is 1e-18. A
+# degenerate zero falls only as the root of s . z, and by then it is below CLEAR_SLOPE.
 RECESSION_GAP = CLEAR_SLOPE**2
 # The search also goes on until violation <= RECESSION_VIOLATION * (the row's size), beyond rounding. This is 1e-22, so
 # that even the least entries of the direction cancel.
@@ -99,15 +102,15 @@ FAR = 1e7
 # The embedding points to infeasibility if τ < SMALL_TAU.
 SMALL_TAU = 1e-9
 
-# Stalls
+# Stalls. monitor.py lists every way in which a run stalls.
 
 # A run has stalled after more than PATIENCE steps in a row that set no record.
 PATIENCE = 8
-# A record of μ, or of the error, is a value < RECORD * (the last record).
+# A record of μ τ², or of the error, is a value < RECORD * (the last record).
 RECORD = 0.7
 # A record of the cost is a feasible point's cost < (the last record) - COST_RECORD * (the cost's size).
 COST_RECORD = 1e-3
-# A record of μ counts only while μ > LEAST_MU * min(the first μ, the cost's size). This is 1e-21, below which no
+# A record of μ τ² counts only while μ > LEAST_MU * min(the first μ, the cost's size). This is 1e-21, below which no
 # certificate gains anything.
 LEAST_MU = LEAST_GAP / OPTIMALITY_HORIZON
 # A run has stalled after more than MOST_STEPS steps.

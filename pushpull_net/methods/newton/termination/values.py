@@ -20,8 +20,8 @@ class AtVariables(NamedTuple):
     cost_gradient: Array  # The cost's gradient is ∇f.
     gradient: Array  # The Lagrangian's gradient is ∇f + J'y.
     gradient_terms: Array  # Its terms are |∇f| + |J|'|y| + (the separable part of H) |v|.
-    gradient_error: Array  # Its error from the rounding of v is at most ROUNDING |H| |v|.
-    curvature: Array  # The curvature is the diagonal of H.
+    gradient_error: Array  # Its error from the rounding of v is taken to be ROUNDING |H| |v|.
+    curvature: Array  # The curvature is the diagonal of H, which has y and not ŷ.
     pruned_gradient: Array  # The gradient of ŷ . g is J'ŷ.
     pruned_terms: Array  # Its terms are |J|'|ŷ|.
     in_domain: Array  # The count is of the agents for whom the variable is in the argument of a domain.
@@ -73,13 +73,16 @@ class PointValues:
 def pruned_multipliers(point: PrimalDual) -> Array:
     """ŷ, which is y where the row's weight > INACTIVE_WEIGHT μ min(τ, 1), and 0 elsewhere.
 
-    Any y in the dual cone makes a certificate, and an inactive row's small multiplier would spoil one.
+    Any y in the dual cone makes a certificate, and an inactive row's small multiplier would spoil one. A cone
+    is kept or dropped as one, by its head's weight, so that ŷ stays in the dual cone.
+
+    In the elastic problem a weight must also be above √(μ min(τ, 1) (the cost's scale)).
     """
     weights = _moduli(point.form, point.y) * point.scales.rows
     inactive_weight = point.mu * min(point.tau, 1.0)
     threshold = INACTIVE_WEIGHT * inactive_weight
     if point.form.elastic is not None:
-        # The elastic problem's weights are at most 1, and a degenerate zero among them is about √μ.
+        # Where a slack and its multiplier both tend to 0, their product is μ, so each falls only as √μ.
         threshold = max(threshold, math.sqrt(abs(inactive_weight) * point.scales.cost))
     return np.where(weights > threshold, point.y, 0.0)
 
