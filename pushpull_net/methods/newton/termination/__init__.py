@@ -25,7 +25,7 @@ The certificates assume three things, and do not check them. The steps keep v in
 model admits only affine equalities and cones, so that y . g is convex whatever the signs of their multipliers.
 
 A certificate is checked on the problem's own values and gradients. The method's μ, τ and drift only choose ŷ and set
-the allowances, and its slacks only say when to stop. A number that is not sound fails the test that it enters.
+the allowances. A small s . z or a short step is never enough by itself.
 
 Notation
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pushpull_net.methods.newton.kkt.collectives import is_sound
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.termination.tolerances import (
     CANCELLED,
@@ -41,6 +42,10 @@ class Decreases(NamedTuple):
     pruned: float
     farkas: float  # The Farkas decrease is that of ŷ . g.
     has_descent: bool  # The flag says that some free variable is a direction of descent of f + y . g.
+
+
+# An allowance that has overflowed would excuse any gradient. So the decreases are then infinite, which proves nothing.
+_NO_CERTIFICATE = Decreases(math.inf, math.inf, math.inf, math.inf, has_descent=False)
 
 
 class Slope(NamedTuple):
@@ -70,12 +75,16 @@ class PlaceInBox(NamedTuple):
 
 def decreases(point: PrimalDual, variables: Indices, at: AtVariables, tol: float) -> Decreases:
     """The decreases along these variables, whose values `at` must be whole."""
+    if not is_sound(at.gradient_terms):
+        return _NO_CERTIFICATE
     box = PlaceInBox.of(point, variables)
     lagrangian = box.slope(at.gradient)
     pruned = box.slope(at.cost_gradient + at.pruned_gradient)
     farkas = box.slope(at.pruned_gradient)
     if not (lagrangian.is_free | pruned.is_free | farkas.is_free).any():
         return _within_bounds(lagrangian, pruned, farkas, at)
+    if not is_sound(at.gradient_error):
+        return _NO_CERTIFICATE
 
     descends, pruned_descends = _directions_of_descent(lagrangian, pruned, at, box.size, point.scales.cost)
     # A true gradient that rounding hides still keeps the steps going one way, which is the variable's drift.

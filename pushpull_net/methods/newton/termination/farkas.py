@@ -30,7 +30,7 @@ def is_infeasible(measures: Measures) -> bool:
 
 def is_farkas_certificate(value: float, terms: float) -> bool:
     """Farkas value > FARKAS_MARGIN Σ |ŷ| terms. Then ŷ . g > 0 in the box, within the horizons and allowances."""
-    return bool(value > FARKAS_MARGIN * terms) and is_sound(value)
+    return bool(value > FARKAS_MARGIN * terms) and is_sound([value, terms])
 
 
 def empties_an_open_domain(measures: Measures) -> bool:
@@ -40,7 +40,9 @@ def empties_an_open_domain(measures: Measures) -> bool:
     theorem). So the rows force a function's argument to 0, as x <= 0 does that of log(x).
     """
     sums = measures.sums
-    is_nonnegative = sums.farkas_value >= -ROUNDING * sums.farkas_terms and is_sound(sums.farkas_terms)
+    if not is_sound([sums.farkas_value, sums.farkas_terms]):
+        return False
+    is_nonnegative = sums.farkas_value >= -ROUNDING * sums.farkas_terms
     return is_nonnegative and _takes_part(measures.maxima.open_domain_weight, measures)
 
 

@@ -76,7 +76,7 @@ class CertificateMaxima(NamedTuple):
     is_on_edge: float = 0.0
 
     def largest(self, other: "CertificateMaxima") -> "CertificateMaxima":
-        return CertificateMaxima(*map(max, self, other))
+        return CertificateMaxima(*np.maximum(self, other).tolist())
 
 
 class Measures(NamedTuple):

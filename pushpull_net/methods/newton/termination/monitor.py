@@ -272,5 +272,5 @@ class InsideDomains(Monitor):
 
     def _assess(self, point: PrimalDual, measures: Measures, multiplier_error: float) -> Assessment:
         is_mild = min(measures.cost, measures.complementarity) <= 1 and measures.maxima.violation <= 1
-        is_inside = not measures.maxima.is_outside_domain
+        is_inside = measures.is_sound and not measures.maxima.is_outside_domain
         return Assessment(Termination.CONVERGED if is_mild and is_inside else Termination.RUNNING, math.inf)

@@ -117,10 +117,10 @@ def gap_in_a_stall(measures: Measures, went_far: bool) -> float:
 
 def _relative(measures: Measures, duality_gap: float) -> float:
     pruned_gap = measures.sums.pruned_gap if measures.maxima.has_descent else 0.0
-    gap = max(duality_gap, measures.complementarity, pruned_gap, exact_penalty(measures))
-    if not is_sound([gap, measures.cost]):
+    gaps = [duality_gap, measures.complementarity, pruned_gap, exact_penalty(measures)]
+    if not is_sound([*gaps, measures.cost]):
         return math.inf
-    return gap / measures.cost_size + relative_rounding(measures)
+    return max(gaps) / measures.cost_size + relative_rounding(measures)
 
 
 def exact_penalty(measures: Measures) -> float:
@@ -152,12 +152,19 @@ def primal_error(measures: Measures) -> float:
     violation <= tol min(1 + |rhs|, size),
     violation <= TIGHT tol size + ROUNDING terms.
     """
-    return max(measures.maxima.violation, measures.maxima.tight_violation / TIGHT)
+    return _primal_error(measures, TIGHT)
 
 
 def primal_error_in_a_stall(measures: Measures) -> float:
     """As `primal_error`, with TIGHT_IN_A_STALL in place of TIGHT."""
-    return max(measures.maxima.violation, measures.maxima.tight_violation / TIGHT_IN_A_STALL)
+    return _primal_error(measures, TIGHT_IN_A_STALL)
+
+
+def _primal_error(measures: Measures, tight: float) -> float:
+    maxima = measures.maxima
+    if math.isnan(maxima.violation) or math.isnan(maxima.tight_violation):
+        return math.inf  # `max` may drop a NaN
+    return max(maxima.violation, maxima.tight_violation / tight)
 
 
 # Settled multipliers

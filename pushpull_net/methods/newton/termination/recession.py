@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pushpull_net.methods.base.program import Program
-from pushpull_net.methods.newton.kkt.collectives import anyone, broadcast, coupled_table, reduce
+from pushpull_net.methods.newton.kkt.collectives import anyone, broadcast, coupled_table, is_sound, reduce
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.methods.newton.termination.measures import Measures
 from pushpull_net.methods.newton.termination.optimality import primal_error_in_a_stall
@@ -61,7 +61,7 @@ def is_feasible_point(measures: Measures) -> bool:
 
 
 def falling_along(form: StandardForm, recession: Recession, d: Array) -> Program[Falling]:
-    """What falls without limit along d. Nothing does if the cost rises along it, or if a row stops it."""
+    """What falls without limit along d. Nothing does if the cost rises, a row stops it, or a rate overflows."""
     cost, rows = yield from _whole_rates(form, recession, d)
 
     # Only the root has the whole rates of the cost and the coupled rows, so it decides for those.
@@ -70,9 +70,9 @@ def falling_along(form: StandardForm, recession: Recession, d: Array) -> Program
     (cost_falls,), table = yield from broadcast(form, [_falls_without_limit(cost)], table)
     row_falls[: form.coupled] = table[form.shared :, 0]
 
-    cost_rises = form.is_root and not _never_rises(cost)
+    cost_may_rise = form.is_root and not (is_sound(cost.terms) and _never_rises(cost))
     stated_rows = recession.linear.shape[0] - 1
-    if (yield from anyone(cost_rises or not _rows_hold(form, rows))):
+    if (yield from anyone(cost_may_rise or not _rows_hold(form, rows))):
         return Falling(cost=False, rows=np.zeros(stated_rows, bool))
     return Falling(cost=bool(cost_falls), rows=row_falls[:stated_rows])
 
@@ -94,7 +94,7 @@ def _never_rises(rates: Rates) -> Mask:
 def _rows_hold(form: StandardForm, rows: Rates) -> bool:
     """No row stops the direction: each owned row of the recession form has violation <= CANCELLED terms."""
     violation, terms = owned_violations(form, rows.derivative[form.owned_rows], rows.terms[form.owned_rows])
-    return bool((violation <= CANCELLED * terms).all())
+    return is_sound(terms) and bool((violation <= CANCELLED * terms).all())
 
 
 def _whole_rates(form: StandardForm, recession: Recession, d: Array) -> Program[tuple[Rates, Rates]]:
