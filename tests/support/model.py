@@ -52,9 +52,10 @@ def assert_derivatives(functions, v, rng):
     assert np.isfinite(rows).all()
     assert rows == pytest.approx(functions.value(v), rel=1e-12, abs=1e-12)
     assert gradient == pytest.approx(weights @ jacobian, rel=1e-10, abs=1e-10)
-    coupled = (functions.rows - 1) // 2
-    saddle = functions.saddle_gradient(coupled)(np.insert(weights[1:], coupled, v))
-    expected = np.insert(rows[1:], coupled, np.append(1, weights[1:]) @ jacobian)
+    saddle_gradient = functions.saddle_gradient()
+    saddle = saddle_gradient(np.append(weights[1:], v))
+    saddle_gradient(np.append(2 * weights[1:], v))  # A later call must leave an earlier answer as it is.
+    expected = np.append(rows[1:], np.append(1, weights[1:]) @ jacobian)
     assert saddle == pytest.approx(expected, rel=1e-10, abs=1e-10)
     noise = 1e-6 + 1e-9 * np.abs(rows).max()
     assert jacobian @ direction == pytest.approx((ahead[0] - behind[0]) / (2 * step), rel=1e-5, abs=noise)

@@ -2,14 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
+from numpy import frombuffer, multiply
 
 from pushpull_net.agent.exchanges.base import FLOAT, Exchange, check_payload, overflow
 from pushpull_net.agent.impairments import Arrival, Impairer
 from pushpull_net.methods.base.program import Iterate, Stop
 from topology_server.common.blocks import Array
 from topology_server.protocol.rounds import Plan
+
+
+@lru_cache(256)
+def _factor(weight: float) -> Array:
+    """The same few weights come again and again, and numpy multiplies by an array twice as fast as by a number."""
+    return np.array(weight)
 
 
 class IterateExchange(Exchange):
@@ -41,7 +49,7 @@ class IterateExchange(Exchange):
             self.stepper.step(self.method.estimates, self.method.shares)
 
     def take_back(self, payload: bytes) -> None:
-        self.method.shares = self.method.shares + np.frombuffer(payload, FLOAT)[len(self._pulled) :]
+        self.method.shares = self.method.shares + frombuffer(payload, FLOAT)[len(self._pulled) :]
 
     def answer(self, values: tuple[float, ...]) -> float:
         for payload in self.impairer.flush():
@@ -52,9 +60,9 @@ class IterateExchange(Exchange):
         if not plan.targets:  # otherwise `send` has left this agent's own part in the sums
             self._load(plan.keep)
         for _, payload in arrived:
-            self._sums += np.frombuffer(payload, FLOAT)
+            self._sums += frombuffer(payload, FLOAT)
         if arrived:
-            self._pulled *= 1 / (1 + len(arrived))
+            self._pulled *= _factor(1 / (1 + len(arrived)))
 
     def _payload(self, weight: float) -> bytes:
         sums = self._load(weight)
@@ -69,7 +77,7 @@ class IterateExchange(Exchange):
                 "agent_lost", "The method's estimates and shares must each keep their length.", "error"
             )
         self._pulled[...] = estimates
-        np.multiply(shares, weight, self._pushed)
+        multiply(shares, _factor(weight), self._pushed)
         return self._sums
 
 
@@ -90,6 +98,6 @@ class TwoWayExchange(IterateExchange):
         self._load(plan.keep)
         split = len(self._pulled)
         for source, payload in arrived:
-            values = np.frombuffer(payload, FLOAT)
+            values = frombuffer(payload, FLOAT)
             self._pulled += self._weights[source] * (values[:split] - self.method.estimates)
             self._pushed += values[split:]

@@ -14,6 +14,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy import concatenate, maximum  # To look a name up in `np` is slow beside work on a few numbers.
 
 from pushpull_net.methods.base.local_problem import LocalProblem
 from pushpull_net.methods.base.method import Method, is_number
@@ -38,22 +39,29 @@ class Paper(Method):
     def __init__(self, problem: LocalProblem, options: Mapping[str, Any]) -> None:
         super().__init__(problem, options)
         self._compiled = compiled = problem._problem
-        self._rows, self._shared = len(self.multipliers), compiled.shared_size
-        self._has_private = compiled.size > self._shared or len(self.local_multipliers) > 0
+        self._step = self.options["step"]
+        self._decay = self.options["decay"]
+        self.radius = float(self.options["dual_radius"] or math.inf)
         self._floor = np.where(compiled.is_inequality[1:], 0, -np.inf)
         self._P_X = compiled.feasible_set.project
-        self._lagrangian_gradient = compiled.functions.saddle_gradient(len(self._floor))
-        self.radius = float(self.options["dual_radius"] or math.inf)
+        self._lagrangian_gradient = compiled.functions.saddle_gradient()
         self._mean = TimeAverage(compiled.size)
+        self._rows = len(self.multipliers)
+        self._shared = compiled.shared_size
+        self._has_private = compiled.size > self._shared or len(self.local_multipliers) > 0
+        # A message has the coupled rows and then the shared variables. A gradient has all rows and then all variables.
+        self._message_rows = slice(self._rows)
+        self._message_variables = slice(self._rows, None)
+        self._gradient_rows = slice(len(self._floor))
+        self._gradient_variables = slice(len(self._floor), None)
 
     def reset(self) -> None:
-        self._h, self._d = self._move_to(
-            self.point, np.concatenate((self.multipliers, self.local_multipliers))
-        )
+        λ = concatenate((self.multipliers, self.local_multipliers))
+        self._h, self._d = self._move_to(self.point, λ)
         self.shares = self.tracked()
 
     def step(self, pulled: Array, pushed: Array) -> None:
-        α = self.options["step"] / (self.iterations + 1) ** self.options["decay"]
+        α = self._step / (self.iterations + 1) ** self._decay
         self._mean.add(self.iterations, α, self.point)
         Aλ, Ax = self._split(pulled, self._λ, self.point)
         By, Bz = self._split(pushed, self._h, self._d)
@@ -65,11 +73,13 @@ class Paper(Method):
         z = Bz + d - self._d
         y = By + h - self._h
 
-        self.shares, self._h, self._d = self._join(y, z), h, d
+        self.shares = self._join(y, z)
+        self._h = h
+        self._d = d
 
     def _P_Q(self, λ: Array) -> Array:
         """Clips the inequalities' multipliers at 0, and scales the coupled ones into the ball of radius R."""
-        λ = np.maximum(λ, self._floor)
+        λ = maximum(λ, self._floor)
         if self.radius < math.inf:
             held = np.flatnonzero(self._compiled.coupled_is_inequality)
             λ[held] *= self.radius / max(math.hypot(*λ[held]), self.radius)
@@ -77,26 +87,28 @@ class Paper(Method):
 
     def _move_to(self, x: Array, λ: Array) -> tuple[Array, Array]:
         """Makes (x, λ) the iterate, and returns h(x) and d(x, λ): the Lagrangian's gradients in λ and in x."""
-        self.point, self._λ, self.multipliers = x, λ, λ
-        self.estimates = np.concatenate((λ, x))
+        self.point = x
+        self.multipliers = self._λ = λ
+        self.estimates = concatenate((λ, x))
         gradient = self._lagrangian_gradient(self.estimates)
         if self._has_private:
             self.estimates = self._join(λ, x)
-            self.multipliers, self.local_multipliers = λ[: self._rows], λ[self._rows :]
-        return gradient[: len(λ)], gradient[len(λ) :]
+            self.multipliers = λ[: self._rows]
+            self.local_multipliers = λ[self._rows :]
+        return gradient[self._gradient_rows], gradient[self._gradient_variables]
 
     def _join(self, by_row: Array, by_variable: Array) -> Array:
         """A message, which leaves the private entries out."""
         if self._has_private:
-            by_row, by_variable = by_row[: self._rows], by_variable[: self._shared]
-        return np.concatenate((by_row, by_variable))
+            return concatenate((by_row[: self._rows], by_variable[: self._shared]))
+        return concatenate((by_row, by_variable))
 
     def _split(self, message: Array, by_row: Array, by_variable: Array) -> tuple[Array, Array]:
         """A message's two halves, each completed by the private entries of this agent's own array."""
-        rows, variables = message[: self._rows], message[self._rows :]
-        if self._has_private:
-            rows = np.concatenate((rows, by_row[self._rows :]))
-            variables = np.concatenate((variables, by_variable[self._shared :]))
+        if not self._has_private:
+            return message[self._message_rows], message[self._message_variables]
+        rows = concatenate((message[self._message_rows], by_row[self._rows :]))
+        variables = concatenate((message[self._message_variables], by_variable[self._shared :]))
         return rows, variables
 
     def tracked(self) -> Array:
@@ -105,7 +117,8 @@ class Paper(Method):
     def residuals(self) -> tuple[float, float]:
         """How far a step of length 1 would go, with each tracker standing for its sum over the agents."""
         y, z = self._split(self.problem.agent_count * self.shares, self._h, self._d)
-        dual, primal = self._P_Q(self._λ + y) - self._λ, self._P_X(self.point - z) - self.point
+        dual = self._P_Q(self._λ + y) - self._λ
+        primal = self._P_X(self.point - z) - self.point
         return float(np.abs(dual).max(initial=0)), float(np.abs(primal).max(initial=0))
 
     def average(self) -> Array:
@@ -161,9 +174,12 @@ class TimeAverage:
 
     def add(self, k: int, α: float, x: Array) -> None:
         if k.bit_count() <= 1:
-            self._older, self._newer, self._waiting = self._newest(), np.zeros(len(x) + 1), []
+            self._older = self._newest()
+            self._newer = np.zeros(len(x) + 1)
+            self._waiting = []
         elif k % self._batch == 0:
-            self._newer, self._waiting = self._newest(), []
+            self._newer = self._newest()
+            self._waiting = []
         self._waiting.append((α, x))
 
     def value(self, otherwise: Array) -> Array:
@@ -174,7 +190,9 @@ class TimeAverage:
         return {"older_sum": self._older, "newer_sum": self._newest()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self._older, self._newer, self._waiting = state["older_sum"].copy(), state["newer_sum"].copy(), []
+        self._older = state["older_sum"].copy()
+        self._newer = state["newer_sum"].copy()
+        self._waiting = []
 
     def _newest(self) -> Array:
         if not self._waiting:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy import add
 
 from pushpull_net.model.oracle.kernels import Kernel
 from topology_server.common.blocks import Array
@@ -12,39 +13,50 @@ class FusedMap:
     """G v + c + Σ W φ(A v + b) as a single W φ(A v + b). The affine rows come last, and their φ is the identity."""
 
     def __init__(self, G: Array, c: Array, groups: Sequence[tuple[Array, Kernel, Array, Array]]) -> None:
-        W, kernels, A, b = zip(*groups, strict=True) if groups else ((),) * 4
-        self.W, self.A, self.b = np.hstack([*W, np.eye(len(c))]), np.vstack([*A, G]), np.concatenate([*b, c])
-        ends = np.cumsum([0, *map(len, b)]).tolist()
-        self._steps = [
-            (slice(*ends[k : k + 2]), kernel.value_and_gradient) for k, kernel in enumerate(kernels)
-        ]
+        self.W = np.hstack([*(W for W, _, _, _ in groups), np.eye(len(c))])
+        self.A = np.vstack([*(A for _, _, A, _ in groups), G])
+        self.b = np.concatenate([*(b for _, _, _, b in groups), c])
+        self._steps: list[tuple[slice, Callable[[Array], tuple[Array, Array]]]] = []
+        start = 0
+        for _, kernel, _, b in groups:
+            self._steps.append((slice(start, start + len(b)), kernel.value_and_gradient))
+            start += len(b)
         self._ones = np.ones(len(self.b))
 
     def value_and_gradient(self, v: Array, weights: Array) -> tuple[Array, Array]:
-        t, derivative = self.A.dot(v) + self.b, self._ones.copy()
+        t = self.A.dot(v) + self.b
+        derivative = self._ones.copy()
         for span, kernel in self._steps:
             t[span], derivative[span] = kernel(t[span])
         return self.W.dot(t), (weights.dot(self.W) * derivative).dot(self.A)
 
-    def saddle_gradient(self, coupled: int) -> Callable[[Array], Array]:
-        """One product gives every argument and its weight, and another the whole gradient from φ and φ'."""
-        (length, size), W = self.A.shape, self.W
-        variables = slice(coupled, coupled + size)
-        multipliers = np.delete(np.arange(len(W) - 1 + size), variables)
-        inward = np.zeros((2 * length, len(multipliers) + size))
-        inward[:length, variables], inward[length:, multipliers] = self.A, W[1:].T
-        offset = np.concatenate((self.b, W[0]))
-        outward = np.zeros(inward.T.shape)
-        outward[multipliers, :length], outward[variables, length:] = W[1:], self.A.T
-        steps = [
-            (span, slice(length + span.start, length + span.stop), kernel) for span, kernel in self._steps
-        ]
+    def saddle_gradient(self) -> Callable[[Array], Array]:
+        """The gradient of f + λ . h in (λ, v), where f is the first row and h is the rest. It takes two products:
+
+        (t, w) = inward (λ, v) + offset      gives the arguments t = A v + b, and their weights w = W'(1, λ)
+        gradient = outward (φ(t), φ'(t) w)   gives h = W φ(t) without its first row, and A'(φ'(t) w)
+        """
+        length, size = self.A.shape
+        rows = len(self.W) - 1
+        inward = np.zeros((2 * length, rows + size))
+        inward[:length, rows:] = self.A
+        inward[length:, :rows] = self.W[1:].T
+        offset = np.concatenate((self.b, self.W[0]))
+        outward = np.zeros((rows + size, 2 * length))
+        outward[:rows, :length] = self.W[1:]
+        outward[rows:, length:] = self.A.T
+
+        # Every call works in one array, whose parts are sliced once.
+        terms = np.zeros(2 * length)
+        steps = [(kernel, terms[:length][span], terms[length:][span]) for span, kernel in self._steps]
 
         def evaluate(unknowns: Array) -> Array:
-            terms = inward.dot(unknowns) + offset
-            for arguments, weights, kernel in steps:
-                terms[arguments], derivative = kernel(terms[arguments])
-                terms[weights] *= derivative
+            inward.dot(unknowns, terms)
+            add(terms, offset, terms)
+            for kernel, arguments, weights in steps:
+                value, derivative = kernel(arguments)
+                weights *= derivative
+                arguments[...] = value
             return outward.dot(terms)
 
         return evaluate

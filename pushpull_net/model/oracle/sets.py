@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import maximum, minimum
 
 from topology_server.common.blocks import Array
 
@@ -19,7 +20,7 @@ class FeasibleSet:
 
     def project(self, v: Array) -> Array:
         """The nearest point of the set, as a new array."""
-        nearest = np.minimum(np.maximum(v, self.lower), self.upper)
+        nearest = minimum(maximum(v, self.lower), self.upper)
         for span, radius in self.balls:
             nearest[span] = _onto_ball(v[span], radius)
         for span, total in self.simplices:

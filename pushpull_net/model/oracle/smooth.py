@@ -92,16 +92,16 @@ class SmoothMap:
             gradient += group.A_T.dot(group.W_T.dot(weights) * derivative)
         return rows, gradient
 
-    def saddle_gradient(self, coupled: int) -> Callable[[Array], Array]:
-        """The gradient of f + λ . h + ν . c in all of (λ, v, ν), end to end, where h has `coupled` rows."""
-        end = coupled + self._size
+    def saddle_gradient(self) -> Callable[[Array], Array]:
+        """The gradient of f + λ . h in (λ, v), end to end, where f is the first row and h is all the others."""
         if (self._terms + self._size) * (self.rows + self._size) <= _TINY:
-            return self._fused.saddle_gradient(coupled)
+            return self._fused.saddle_gradient()
 
         def evaluate(unknowns: Array) -> Array:
-            weights = np.concatenate(([1.0], unknowns[:coupled], unknowns[end:]))
-            rows, gradient = self.value_and_gradient(unknowns[coupled:end], weights)
-            return np.concatenate((rows[1 : 1 + coupled], gradient, rows[1 + coupled :]))
+            λ = unknowns[: self.rows - 1]
+            v = unknowns[self.rows - 1 :]
+            rows, gradient = self.value_and_gradient(v, np.concatenate(([1.0], λ)))
+            return np.concatenate((rows[1:], gradient))
 
         return evaluate
 
