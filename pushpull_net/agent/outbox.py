@@ -30,6 +30,9 @@ class Outbox:
         self.to_server: list[AgentMessage | AgentSolveMessage] = []
         # The agent has work that can wait until these messages have left, so that its neighbours need not.
         self.has_work = False
+        # An engine may set this to a function that empties `to_host` and `to_peers` at once. The agent calls it
+        # in the middle of a round, so that its neighbours have their shares while it takes its step.
+        self.flush_shares: Callable[[], None] = lambda: None
 
 
 class HostEffects:

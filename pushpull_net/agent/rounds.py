@@ -57,7 +57,7 @@ class RoundRunner:
             int, Exchange
         ] = {}  # These are of the server's present phase, and of those asked for.
         self._present = present
-        self._to_peers = outbox.to_peers
+        self._outbox = outbox
         self._after_round = after_round
         self._batch: Iterator[Done | None] = iter(())
         self._waiting_in: Plan | None = None
@@ -143,6 +143,7 @@ class RoundRunner:
             arrived = []
             if plan.targets:
                 sent_bytes += self._send(plan)
+                self._outbox.flush_shares()
             if plan.sources:
                 inbox = self._inbox.setdefault(round, {})
                 dropped = plan.faults.dropped if plan.faults else ()
@@ -194,4 +195,4 @@ class RoundRunner:
     def _post(self, target: int, message: PeerMessage, delay: float) -> None:
         if target >= len(self._present):
             raise ProtocolError(f"it named an agent number {target} as a target")
-        self._to_peers.append((self._present[target], message, delay))
+        self._outbox.to_peers.append((self._present[target], message, delay))

@@ -56,6 +56,7 @@ class AgentShell:
     ) -> None:
         self.participant = participant
         self._outbox = participant.outbox
+        self._outbox.flush_shares = self._flush_shares
         self._effects = effects
         self.address = Address(*listen or ("", 0))
         self.has_joined = asyncio.Event()
@@ -156,21 +157,25 @@ class AgentShell:
 
     def _drain(self) -> None:
         outbox = self._outbox
-        if outbox.to_host:
-            self._effects.carry_out(outbox)
-        if outbox.to_peers:
-            for target, share, delay in outbox.to_peers:
-                if delay:
-                    asyncio.get_running_loop().call_later(delay, self._peers.send, target, share)
-                elif target in self._links:
-                    self._links[target].send(share)
-            outbox.to_peers.clear()
+        if outbox.to_host or outbox.to_peers:
+            self._flush_shares()
         if outbox.to_server:
             for report in outbox.to_server:
                 self._send(report)
             outbox.to_server.clear()
         if outbox.has_work:
             asyncio.get_running_loop().call_soon(self._work)  # uvloop writes at the end of its turn.
+
+    def _flush_shares(self) -> None:
+        outbox = self._outbox
+        if outbox.to_host:
+            self._effects.carry_out(outbox)
+        for target, share, delay in outbox.to_peers:
+            if delay:
+                asyncio.get_running_loop().call_later(delay, self._peers.send, target, share)
+            elif target in self._links:
+                self._links[target].send(share)
+        outbox.to_peers.clear()
 
     def _work(self) -> None:
         try:
