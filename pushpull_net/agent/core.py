@@ -166,9 +166,8 @@ class Agent:
             return None
         if order.task == "measure":
             self.save()
-            self._checkpoints = (
-                None  # Measuring rounds are not the run's own, so they must not reach a checkpoint.
-            )
+            # Measuring rounds are not the run's own, so they must not reach a checkpoint.
+            self._checkpoints = None
             return measure_last_point(self.problem, solver.point, solver.multipliers)
         memory = self.memory
         memory.commits = {key: state for key, state in memory.commits.items() if key == order.commit}

@@ -67,9 +67,8 @@ class Participant:
         self._staged = self._compiled
         self._opening: Open | None = None  # The `Agent` was made for this.
         self._solve = 0  # This is the latest solve that was asked for or told of.
-        self._named_solve: int | None = (
-            None  # If an engine has named the solve, news of any other is ignored.
-        )
+        # If an engine has named the solve, news of any other is ignored.
+        self._named_solve: int | None = None
         self._absent: tuple[int, ...] = ()
         self._warm: Memory | None = None
         self._memory = Memory()  # The next `Agent` resumes from this.

@@ -137,9 +137,8 @@ class Peers:
         if objection := self._credentials.objection(channel, agent_party(source), call.token):
             self._listener.refuse(channel, objection)
         elif call.target != self._index or source == self._index or source >= len(self._names):
-            channel.send(
-                Refusal(f"this is agent {self._names[self._index]}")
-            )  # the caller's address is stale
+            # The caller's address is stale.
+            channel.send(Refusal(f"this is agent {self._names[self._index]}"))
             channel.close()
         else:
             if source in self._inbound:

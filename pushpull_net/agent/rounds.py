@@ -53,18 +53,16 @@ class RoundRunner:
         self.round = round  # This is the first round that is not finished.
         self.phase = -1
         self.exchange = Exchange()
-        self.exchanges: dict[
-            int, Exchange
-        ] = {}  # These are of the server's present phase, and of those asked for.
+        # There is an exchange for the server's present phase and for each phase that was asked for.
+        self.exchanges: dict[int, Exchange] = {}
         self._present = present
         self._outbox = outbox
         self._after_round = after_round
         self._batch: Iterator[Done | None] = iter(())
         self._waiting_in: Plan | None = None
         self._is_receiving = False  # Bytes of some share have come since the last poll.
-        self._sent: dict[
-            int, tuple[Sequence[int], Sequence[bytes]]
-        ] = {}  # Each round has targets and payloads.
+        # Each round of the latest batch has its targets and their payloads.
+        self._sent: dict[int, tuple[Sequence[int], Sequence[bytes]]] = {}
         self._inbox: dict[int, dict[int, bytes]] = {}  # Payloads are kept by round, and then by source.
         self._abandoned: set[int] = set()  # These sources are not waited for in the rest of the batch.
 

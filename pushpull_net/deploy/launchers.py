@@ -45,9 +45,8 @@ def compose_file(agents: Sequence[str], image: str, allow_code: bool) -> str:
     """To be kept beside the folders. Containers run as the user who owns the keys."""
     common: dict[str, Any] = {"image": _literal(image), "init": True}
     if image == DEFAULT_IMAGE:
-        common["pull_policy"] = (
-            "never"  # it is built here, and whatever a registry has by that name is not ours
-        )
+        # The image is built here, and whatever a registry has by that name is not ours.
+        common["pull_policy"] = "never"
     if hasattr(os, "getuid"):
         common["user"] = f"${{PUSHPULL_USER:-{_owner_in_container()}}}"
     services = {

@@ -173,8 +173,9 @@ class Simulation:
         for agent, message in outbox:
             self._post(SERVER, agent, message)
         outbox.clear()
-        for event in events if self._observer else ():
-            self._observer(event)  # type: ignore[misc]
+        if self._observer is not None:
+            for event in events:
+                self._observer(event)
         events.clear()
 
     def _post(self, sender: int, receiver: int, message: Any) -> None:

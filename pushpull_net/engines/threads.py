@@ -63,8 +63,7 @@ class LoopThread:
             run_loop(self._idle())
 
     async def _idle(self) -> None:
-        self._context = (
-            contextvars.copy_context()
-        )  # numpy keeps its error state there, and the caller's differs
+        # numpy keeps its error state in the context, and the caller's differs from this thread's.
+        self._context = contextvars.copy_context()
         self._loop.set_result(asyncio.get_running_loop())
         await self._stopping.wait()

@@ -6,6 +6,7 @@ from html import escape
 from itertools import groupby
 from pathlib import Path
 
+from pushpull_net.methods.registry import traits_of
 from pushpull_net.recording.run_folder import FIGURE_KINDS, FIGURE_PREFIX, REPORT
 from pushpull_net.recording.run_reader import StoredRun, read_run
 from pushpull_net.report.accuracy import Accuracy, measure
@@ -52,7 +53,7 @@ def _labels(runs: list[StoredRun]) -> list[str]:
 def _wants_log_rounds(runs: list[StoredRun]) -> bool:
     """A diminishing step converges by a power law, and runs of very unlike lengths need room side by side."""
     lengths = [max(run.last_round, 1) for run in runs]
-    is_diminishing = any(run.settings["method"] == "paper" for run in runs)
+    is_diminishing = any(traits_of(run.settings["method"]).has_diminishing_steps for run in runs)
     return max(lengths) >= 100 and (is_diminishing or max(lengths) > 10 * min(lengths))
 
 

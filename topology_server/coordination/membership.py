@@ -8,9 +8,8 @@ from topology_server.protocol.solves import Ready
 Presence = Literal["up", "silent", "down", "absent"]
 
 _QUIET_SECONDS = 0.5  # An agent that has not spoken for this long is polled.
-_POLLS_A_SECOND = (
-    1000  # Many agents are polled less often, so that their polls do not crowd out their rounds.
-)
+# Many agents are polled less often, so that their polls do not crowd out their rounds.
+_POLLS_A_SECOND = 1000
 _MOST_QUIET_SECONDS = 4.0  # This is half of the silence after which an agent gives up its connection.
 _SILENT_POLLS = 4  # An agent is shown as silent once its answer is late by this many quiet spells.
 _MINIMISES = 1  # These two are values of `Ready.sense`.

@@ -38,9 +38,8 @@ from topology_server.protocol.solves import Final, Open, Unable
 
 _FIRST_REMINDER_SECONDS = 1.0  # The log names the agents that are awaited this long after the opening,
 _REMINDER_SECONDS = 5.0  # and from then on at this interval.
-_GRACE_SECONDS = (
-    2.0  # The last point has this long to be measured, and then the final values have as long to come.
-)
+# The last point has this long to be measured, and then the final values have as long to come.
+_GRACE_SECONDS = 2.0
 _GRACE_SECONDS_AN_AGENT = 0.02
 
 
@@ -64,9 +63,8 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.journal = Journal(manifest, events, follows_another=before is not None and before.state in ENDED)
         self.finals = Finals(manifest)
         self.excluded = members.absent  # An agent that joins in mid-solve has not asked for this one.
-        self.absent: tuple[
-            int, ...
-        ] = ()  # These are the excluded, and those that a `leave` fault has taken out.
+        # These are the excluded, and those that a `leave` fault has taken out.
+        self.absent: tuple[int, ...] = ()
         self.ending: Finish | None = None
         self.wake_at = math.inf
         self._manifest = manifest

@@ -175,8 +175,9 @@ class Injector:
 
     def _awaited(self, links: Sequence[Link], iterating: bool) -> Sequence[Link]:
         """Those that a round waits for. A stale message is late by rounds, and never by seconds."""
-        for active in self._of_kind("stale") if iterating else ():
-            links = [link for link in links if link not in active.links]
+        if iterating:
+            for active in self._of_kind("stale"):
+                links = [link for link in links if link not in active.links]
         return links
 
     def _start(self, fault: Fault) -> None:

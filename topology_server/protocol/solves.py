@@ -23,9 +23,8 @@ class Ready(Message):
     is_resuming: bool  # it holds the state of that solve
     absent: tuple[Count, ...]  # as last heard, which a restarted server does not know
     sense: Literal[-1, 0, 1]  # it maximises, has no cost, or minimises
-    headings: tuple[
-        tuple[Text, Text], ...
-    ] = ()  # for each header, digests of its headings sorted and in order
+    # Each table's header has two digests: of its headings sorted, and of them in their order.
+    headings: tuple[tuple[Text, Text], ...] = ()
 
 
 class Unable(Message):

@@ -43,7 +43,8 @@ class BroadcastExchange(Exchange):
     def check(self, payload: bytes) -> None:
         if payload:
             rows = min(int.from_bytes(payload[:8], "little"), self._width)
-            check_payload(payload, 1 + rows * (rows < self._width), self._length + rows * self._columns)
+            positions = rows if rows < self._width else 0  # A whole table needs no positions.
+            check_payload(payload, 1 + positions, self._length + rows * self._columns)
 
     def send(self, plan: Plan) -> Sequence[bytes]:
         whole = self._payload if self._rows is None else b""

@@ -66,9 +66,11 @@ class _Worker:
         refusal: str | None = None  # of the last load: then its data is not the engine's
         async with asyncio.TaskGroup() as agents:
             while True:
-                if isinstance(order := await orders.get(), Ask):
-                    for shell in self._shells.values() if refusal is None else ():
-                        shell.ask(order.solve)
+                order = await orders.get()
+                if isinstance(order, Ask):
+                    if refusal is None:
+                        for shell in self._shells.values():
+                            shell.ask(order.solve)
                     continue
                 try:
                     await self._load(order.parts, agents)

@@ -120,9 +120,8 @@ class Fixed(Method):
         self._track(self.shares - self._terms)
 
     def _mix_exactly(self) -> Program[None]:
-        for _ in range(
-            2
-        ):  # The first pass evens out y. That changes μ, and so z, which the second evens out.
+        # The first pass evens out y. That changes μ, and so z, which the second evens out.
+        for _ in range(2):
             yield from super()._mix_exactly()
             self._track(self.shares - self._terms)
 

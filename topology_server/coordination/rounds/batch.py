@@ -8,9 +8,8 @@ from topology_server.network.graphs import Link
 from topology_server.network.link_health import LinkHealth
 from topology_server.protocol.rounds import Done, GiveUp, Reading, Waiting
 
-_LONGEST_LULL = (
-    30.0  # After this many seconds in which nothing moves, a batch is stuck however long it had run.
-)
+# After this many seconds in which nothing moves, a batch is stuck however long it had run.
+_LONGEST_LULL = 30.0
 
 
 class Passage(NamedTuple):
@@ -48,9 +47,8 @@ class Batch:
         self.readings: dict[int, Reading] = {}
         self._launched_at = now
         self._stirred_at = now  # Bytes were last known to move at this time.
-        self._links: dict[
-            int, set[Link]
-        ] = {}  # These are the graphs as sets, by round, once they are needed.
+        # These are the graphs as sets, by round, once they are needed.
+        self._links: dict[int, set[Link]] = {}
         self._sent: dict[int, _Sent] = {}
         self._received_at: dict[int, float] = {}  # Each agent last had bytes coming in at this time.
 

@@ -24,9 +24,8 @@ from topology_server.protocol.rounds import (
     Waiting,
 )
 
-_LOSSY_ROUNDS = (
-    256  # After a loss, more are expected for this many rounds, so they have no lookahead and no trees.
-)
+# After a loss, more are expected for this many rounds, so they have no lookahead and no trees.
+_LOSSY_ROUNDS = 256
 _GLIMPSE_SECONDS = 0.2  # This is the time between the readings that only a dashboard wants.
 
 
@@ -47,9 +46,8 @@ class RoundKeeper:
         self.round = 0
         self.phase: IteratePhase | RoutedPhase = RoutedPhase()
         self.phase_number = -1
-        self.sequel: BroadcastPhase | None = (
-            None  # It follows the reduce that is under way, in the same batch.
-        )
+        # This broadcast follows the reduce that is under way, in the same batch.
+        self.sequel: BroadcastPhase | None = None
         self.batch: Batch | None = None
         self._agents = agents
         self._lookahead = lookahead

@@ -39,9 +39,8 @@ class LinkKeeper:
         self._round_limit = settings.rounds
         self._journal = journal
         self._send = send
-        self._is_outdated = (
-            False  # The topology has yet to take in a link that was cut, healed, lost or revived.
-        )
+        # The topology has yet to take in a link that was cut, healed, lost or revived.
+        self._is_outdated = False
         self._loss_rate = 0.0
 
     def restart(self) -> None:

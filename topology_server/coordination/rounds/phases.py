@@ -73,9 +73,8 @@ class RoutedPhase:
         self._has_begun = False
         self._router: Router | None = None
         self._route: Iterator[Leg] = iter(())
-        self._rows: Mapping[
-            int, bytes
-        ] = {}  # These are the rows that each agent gets in the tree that it follows.
+        # These are the rows that each agent gets in the tree that it follows.
+        self._rows: Mapping[int, bytes] = {}
 
     def leg(self, round: int, router: Router, is_lossy: bool) -> Leg:
         """Call it for each round in turn. A tree has the fewest messages, but a loss costs it the most rounds."""

@@ -81,9 +81,8 @@ class Evaluation:
             return parameter_value(expression)
         if isinstance(expression, cp.Constant):
             return expression.value
-        if (
-            not expression.size or kind_of(expression) == "indicator"
-        ):  # whose constraints are rows of their own
+        # An indicator adds 0, since its constraints are rows of their own.
+        if not expression.size or kind_of(expression) == "indicator":
             return np.zeros(expression.shape)
         arguments = [self._known[id(each)][0] for each in self._inputs(expression)]
         if self._stand_in(expression) is not None:
