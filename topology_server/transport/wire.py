@@ -123,49 +123,33 @@ class Channel(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            size = len(data) - _HEADER_SIZE
-            if (
-                size > 0
-                and _unpack_header(data) == (_MARK, size)
-                and size <= self.limit
-                and not self._partial
-            ):
-                self._deliver(data[_HEADER_SIZE:])  # Nearly every read is one whole frame.
-            else:
-                self._split_frames(data)
+            if self._partial:
+                self._partial += data
+                if len(self._partial) < self._needed:
+                    return self.on_partial()
+                data = bytes(self._partial)
+                self._partial = bytearray()
+            start, end = 0, len(data)
+            while start < end and not self.ended:
+                body = stop = start + _HEADER_SIZE
+                if body <= end:
+                    mark, size = _unpack_header(data, start)
+                    if mark != _MARK or size > self.limit:
+                        raise self._bad_header(mark, size)
+                    stop += size
+                if stop > end:
+                    self._partial += data[start:]
+                    self._needed = stop - start
+                    return self.on_partial()
+                try:
+                    message = self.decode(data[body:stop])
+                except (ValueError, RecursionError, MemoryError) as error:
+                    raise ProtocolError(f"a frame is malformed: {ascii(str(error)[:200])}") from None
+                start = stop
+                self.on_message(message)
         except Exception as error:
             self.fail(error)
-
-    def _split_frames(self, data: bytes) -> None:
-        if self._partial:
-            self._partial += data
-            if len(self._partial) < self._needed:
-                return self.on_partial()
-            data = bytes(self._partial)
-            self._partial = bytearray()
-        start = 0
-        end = len(data)
-        while start < end and not self.ended:
-            body = stop = start + _HEADER_SIZE
-            if body <= end:
-                mark, size = _unpack_header(data, start)
-                if mark != _MARK or size > self.limit:
-                    raise self._bad_header(mark, size)
-                stop += size
-            if stop > end:
-                self._partial += data[start:]
-                self._needed = stop - start
-                return self.on_partial()
-            self._deliver(data[body:stop])
-            start = stop
         return None
-
-    def _deliver(self, body: bytes) -> None:
-        try:
-            message = self.decode(body)
-        except (ValueError, RecursionError, MemoryError) as error:
-            raise ProtocolError(f"a frame is malformed: {ascii(str(error)[:200])}") from None
-        self.on_message(message)
 
     def pause_writing(self) -> None:
         # Not at once: the owner is in the middle of sending.
