@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Broadcast, Commit, Ending, Program, Publish, Residuals
 from pushpull_net.methods.certificates.endings import UNBOUNDED
 from pushpull_net.methods.newton.constants import WHOLE_RESULT_WIDTH
 from pushpull_net.methods.newton.kkt.assembly import stated_form
-from pushpull_net.methods.newton.kkt.collectives import anyone, least
+from pushpull_net.methods.newton.kkt.collectives import least
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.methods.newton.solution import Estimate, Outcome, Solution, StepReport
@@ -133,7 +134,7 @@ class NewtonSolver:
             yield from least([0.0])  # every agent holds the point before any of them ends the run
             return
         common = np.append(self.point[: problem.shared_size], self.multipliers)
-        if (yield from anyone(len(common) < problem.width)):
+        if (yield from any_agent(len(common) < problem.width)):
             common = yield Broadcast(np.nan_to_num(common) if self._is_root else np.zeros(problem.width))
         self.common = common
 

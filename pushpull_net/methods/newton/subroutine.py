@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import EXTRA_WARM_STEPS, INSET
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.kkt.assembly import stated_form
-from pushpull_net.methods.newton.kkt.collectives import anyone, least
+from pushpull_net.methods.newton.kkt.collectives import least
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.scaling import curtis_reid, inside_bounds
 from pushpull_net.methods.newton.phase_one import has_mild_exponents, is_well_inside, phase_one
@@ -88,7 +89,7 @@ class Strategy:
         scale, start = yield from curtis_reid(form, problem.start, arguments)
         v = inside_bounds(form, start, scale)
         is_mild = has_mild_exponents(problem, start) and has_mild_exponents(problem, v)
-        needs_phase_one = yield from anyone(not (is_mild and is_well_inside(problem, v, scale)))
+        needs_phase_one = yield from any_agent(not (is_mild and is_well_inside(problem, v, scale)))
         if needs_phase_one:
             termination, entry = yield from phase_one(problem, start, self._tol)
             if termination == Termination.INFEASIBLE:

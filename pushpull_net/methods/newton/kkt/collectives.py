@@ -74,12 +74,6 @@ def least(values: Sequence[float]) -> Program[list[float]]:
     return (yield AllReduceMin(values)).tolist()
 
 
-def anyone(flag: bool) -> Program[bool]:
-    """Whether the flag is true for any agent."""
-    (nobody,) = yield from least([0.0 if flag else 1.0])
-    return nobody == 0
-
-
 def is_sound(values: ArrayLike) -> bool:
     """Whether nothing overflowed, here or before it was sent."""
     return bool((np.abs(values) < _OVERFLOW).all())

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
-from pushpull_net.methods.newton.kkt.collectives import anyone, broadcast, coupled_table, is_sound, reduce
+from pushpull_net.methods.newton.kkt.collectives import broadcast, coupled_table, is_sound, reduce
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.methods.newton.termination.measures import Measures
 from pushpull_net.methods.newton.termination.optimality import primal_error_in_a_stall
@@ -72,7 +73,7 @@ def falling_along(form: StandardForm, recession: Recession, d: Array) -> Program
 
     cost_may_rise = form.is_root and not (is_sound(cost.terms) and _never_rises(cost))
     stated_rows = recession.linear.shape[0] - 1
-    if (yield from anyone(cost_may_rise or not _rows_hold(form, rows))):
+    if (yield from any_agent(cost_may_rise or not _rows_hold(form, rows))):
         return Falling(cost=False, rows=np.zeros(stated_rows, bool))
     return Falling(cost=bool(cost_falls), rows=row_falls[:stated_rows])
 

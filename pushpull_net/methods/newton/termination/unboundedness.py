@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.kkt.assembly import RowBlock, affine_rows, assembled, cone_rows
-from pushpull_net.methods.newton.kkt.collectives import anyone
 from pushpull_net.methods.newton.kkt.linalg import from_triplets, joined, zeros
 from pushpull_net.methods.newton.kkt.maps import Affine
 from pushpull_net.methods.newton.kkt.scaling import inside_bounds
@@ -36,14 +36,16 @@ def is_unbounded_if_feasible(problem: Problem, scale: Array) -> Program[bool]:
         recession = problem.functions.recession(np.append(True, is_kept))  # the cost is always kept
         form, scales = _recession_form(problem, recession, scale)
         # A derivative of 0 is of use only to a log or a root in the cost, or to drop a curved row.
-        is_level_useful = yield from anyone(_has_floorless_cost(recession) or bool(is_curved[is_kept].any()))
+        is_level_useful = yield from any_agent(
+            _has_floorless_cost(recession) or bool(is_curved[is_kept].any())
+        )
         d = yield from _steepest_direction(form, scales, needs_descent=not is_level_useful)
         if d is None:
             return False
         falling = yield from falling_along(form, recession, d)
         if falling.cost:
             return True
-        if not (yield from anyone(bool(is_curved[falling.rows].any()))):
+        if not (yield from any_agent(bool(is_curved[falling.rows].any()))):
             return False  # to drop an affine row opens no new direction
         is_kept[falling.rows] = False
     return False
