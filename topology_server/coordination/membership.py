@@ -1,11 +1,9 @@
 """Which agents belong to the problem, which of them are connected and answering, and which ask for a solve."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
-from typing import Literal
 
+from topology_server.protocol.events import Presence
 from topology_server.protocol.solves import Ready
-
-Presence = Literal["up", "silent", "down", "absent"]
 
 _QUIET_SECONDS = 0.5  # An agent that has not spoken for this long is polled.
 # Many agents are polled less often, so that their polls do not crowd out their rounds.

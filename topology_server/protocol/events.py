@@ -84,6 +84,7 @@ class LinkView(NamedTuple):
 
 
 ShownState = Literal["waiting", "running", "held", "idle", "ended"]  # A server is idle between solves.
+Presence = Literal["up", "silent", "down", "absent"]
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class View:
     sent: int
     lost: int
     state: ShownState
-    agents: list[Literal["up", "silent", "down", "absent"]]  # all of the scenario's
+    agents: list[Presence]  # all of the scenario's
     links: list[LinkView]  # every link of the schedule, with the agents numbered as in the scenario
     faults: list[str]  # those that hold now, as SPECs
     pace: float | None
