@@ -58,11 +58,6 @@ def shared_and_private(problem: Problem) -> tuple[slice, slice]:
     return slice(0, problem.shared_size), slice(problem.shared_size, problem.size)
 
 
-def rhs_sizes(problem: Problem) -> Array:
-    """|rhs| for each of the rows (f, h, c), with 0 for the cost."""
-    return np.abs(np.concatenate(([0.0], problem.coupled_rhs, problem.local_rhs)))
-
-
 def linearise(
     problem: Problem, point: Array, weights: Array, origin: Linearisation | None = None
 ) -> Program[Linearisation]:

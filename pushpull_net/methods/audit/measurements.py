@@ -8,7 +8,6 @@ from pushpull_net.methods.audit import tolerances as tol
 from pushpull_net.methods.audit.linearisation import (
     Linearisation,
     frank_wolfe_gap,
-    rhs_sizes,
     shared_and_private,
 )
 from pushpull_net.methods.base.allreduce import Max, all_reduce, bounded
@@ -52,7 +51,7 @@ def measure(
     """Each agent measures its private variables and local rows. All measure the rest alike, from the sums."""
     shared, private = shared_and_private(problem)
     coupled, local = problem.coupled_rows, problem.local_rows
-    rhs = rhs_sizes(problem)
+    rhs = np.abs(problem.rhs)
     violations = row_violation(at.rows, problem.is_inequality)
     relative = relative_violation(at.rows, problem.is_inequality, rhs)
     priced = np.abs(at.weights) * violations
@@ -118,7 +117,7 @@ def _scaled_tolerances(problem: Problem, at: Linearisation, moves: Array) -> Arr
     down = np.minimum(moves, at.point - sets.lower)
     up = np.minimum(moves, sets.upper - at.point)
     helpful = slopes @ (down + up) + np.sign(at.rows) * (at.jacobian @ (down - up))
-    return helpful + tol.ROUNDING * (slopes @ np.abs(at.point) + rhs_sizes(problem))
+    return helpful + tol.ROUNDING * (slopes @ np.abs(at.point) + np.abs(problem.rhs))
 
 
 def _largest_ratio(violations: Array, tolerances: Array) -> float:

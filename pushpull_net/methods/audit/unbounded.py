@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pushpull_net.methods.audit import tolerances as tol
-from pushpull_net.methods.audit.linearisation import Linearisation, linearise, rhs_sizes
+from pushpull_net.methods.audit.linearisation import Linearisation, linearise
 from pushpull_net.methods.audit.restoration import Restoration
 from pushpull_net.methods.base.allreduce import HUGE, all_reduce, all_sum, any_agent
 from pushpull_net.methods.base.program import Ending, Program
@@ -112,11 +112,9 @@ def _feasible_point(problem: Problem, point: Array) -> Program[Array | None]:
     """
     coupled = problem.coupled_rows
     constraints = slice(1, None)
-    rhs = rhs_sizes(problem)
-    cost_only = np.zeros(len(rhs))
-    cost_only[0] = 1
+    rhs = np.abs(problem.rhs)
     for _ in range(tol.GAUSS_NEWTON_STEPS):
-        at = yield from linearise(problem, point, cost_only)
+        at = yield from linearise(problem, point, problem.cost_weights)
         if not at.size < HUGE:
             return None
         sizes = abs(at.jacobian) @ np.abs(point)

@@ -152,7 +152,6 @@ class Tuner:
         """This agent's terms of the snapshot's sums."""
         functions = self._problem.functions
         weights = np.append(1, μ)
-        cost_only = np.append(1, np.zeros(len(μ)))
         values, gradient = functions.value_and_gradient(point, weights)
         whole_jacobian = functions.jacobian(point)
         jacobian = whole_jacobian[1:]
@@ -172,7 +171,7 @@ class Tuner:
             cost=values[0],
             point=part * point,
             cost_gradient=np.ones(1) @ whole_jacobian[:1],  # The product makes a sparse row dense.
-            cost_diagonal=np.maximum(functions.hessian(point, cost_only).diagonal(), 0),
+            cost_diagonal=np.maximum(functions.hessian(point, self._problem.cost_weights).diagonal(), 0),
             gradient=gradient,
             diagonal=hessian.diagonal(),
             penalty_diagonal=penalty_diagonal,

@@ -99,7 +99,7 @@ class Fixed(Method):
         """The violation that μ − λ stands for, and the projected gradient, each relative to its scale or the cost's."""
         p = self._parameters
         x = self.point
-        rhs = np.abs(np.concatenate((self._compiled.coupled_rhs, self._compiled.local_rhs)))
+        rhs = np.abs(self._compiled.rhs[1:])
         violation = np.abs(self._μ - self._λ) / p.penalty
         feasibility = violation * np.maximum(1 / (1 + rhs), np.abs(self._λ) / p.cost_scale)
         projected_gradient = np.abs(self.problem.project(x - p.steps * self._gradient) - x) / p.steps

@@ -60,10 +60,8 @@ def terms(problem: Problem, given: Mapping[str, Any]) -> SlaterTerms:
     """One agent's terms, at the given shared variables and the start of its private ones."""
     point = problem.start.copy()
     point[: problem.shared_size] = shared_point(given, problem.shared)
-    cost_only = np.zeros(problem.functions.rows)
-    cost_only[0] = 1
     with np.errstate(all="ignore"):
-        values, gradient = problem.functions.value_and_gradient(point, cost_only)
+        values, gradient = problem.functions.value_and_gradient(point, problem.cost_weights)
         gap = gradient @ point - problem.feasible_set.least(gradient)
     violation = row_violation(values[problem.local_rows], problem.local_is_inequality)
     meets_own = (violation <= _TYPED * (1 + np.abs(problem.local_rhs))).all()

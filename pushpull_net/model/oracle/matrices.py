@@ -91,7 +91,7 @@ def to_matrices(problem: Problem) -> QuadraticProgram:
     functions = problem.functions
     region = problem.feasible_set
     _, domain = functions.domain()
-    if not (functions.is_quadratic[0] and functions.is_affine[1:].all()) or len(domain) or problem.cones:
+    if not problem.has_quadratic_cost_and_affine_rows or len(domain) or problem.cones:
         raise ValueError(f"agent {problem.agent}'s part is no LP or QP")
     if region.balls or region.simplices:
         raise ValueError(f"agent {problem.agent}'s part has a ball or a simplex")
@@ -112,9 +112,7 @@ def to_matrices(problem: Problem) -> QuadraticProgram:
 
 def _cost_factor(problem: Problem) -> Matrix | None:
     """F with F'F = diag(d) + Σ A' diag(w) A, which is the cost's Hessian. It is None for an LP."""
-    of_the_cost = np.zeros(problem.functions.rows)
-    of_the_cost[0] = 1
-    hessian = problem.functions.hessian(np.zeros(problem.size), of_the_cost)
+    hessian = problem.functions.hessian(np.zeros(problem.size), problem.cost_weights)
     curved = hessian.diagonal_part.nonzero()[0]
     diagonal = Linear.columns(0, (problem.size,)).scaled(np.sqrt(hessian.diagonal_part)).take(curved)
     parts = [matrix * np.sqrt(weights)[:, None] for matrix, weights in hessian.factors]

@@ -104,6 +104,22 @@ class Problem:
         return np.concatenate(([False], self.coupled_is_inequality, self.local_is_inequality)).astype(bool)
 
     @property
+    def rhs(self) -> Array:
+        """By row of `functions`, with 0 for the cost. It is in the rows already, and only scales tolerances."""
+        return np.concatenate(([0.0], self.coupled_rhs, self.local_rhs))
+
+    @property
+    def cost_weights(self) -> Array:
+        """The weights (1, 0, 0) of (f, h, c), which leave only the cost."""
+        weights = np.zeros(self.functions.rows)
+        weights[0] = 1
+        return weights
+
+    @property
+    def has_quadratic_cost_and_affine_rows(self) -> bool:
+        return bool(self.functions.is_quadratic[0] and self.functions.is_affine[1:].all())
+
+    @property
     def coupled_labels(self) -> list[str]:
         """The constraint's name, by coupled row."""
         blocks = self._blocks_at(self.positions[self.shared_size :]) - len(self.shared)

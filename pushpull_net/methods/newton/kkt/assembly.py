@@ -45,8 +45,7 @@ def stated_form(problem: Problem) -> StandardForm:
     functions = problem.functions
     stated = _stated_rows(problem, np.arange(1, functions.rows))
     implied = _implied_rows(problem)
-    is_lp_or_qp = bool(functions.is_quadratic[0] and functions.is_affine[1:].all())
-    form = assembled(problem, [stated, *implied], is_affine=is_lp_or_qp)
+    form = assembled(problem, [stated, *implied], is_affine=problem.has_quadratic_cost_and_affine_rows)
     cost_and_rows = _nudged(problem)
     rest = [block.function for block in implied if block.function.rows]
     whole = Stacked([cost_and_rows, *rest]) if rest else cost_and_rows
@@ -163,9 +162,8 @@ def _stated_rows(problem: Problem, chosen: Indices) -> RowBlock:
     labels = ["", *[""] * len(problem.coupled_rhs), *problem.local_labels]
     kinds = np.where(problem.is_inequality, RowKind.INEQUALITY, RowKind.EQUALITY)
     kinds[problem.local_rows][problem.local_is_domain] = RowKind.DOMAIN
-    rhs = np.concatenate([[0.0], problem.coupled_rhs, problem.local_rhs])
     function = Selected(_nudged(problem), chosen)
-    return RowBlock(function, kinds[chosen], rhs[chosen], [labels[row] for row in chosen])
+    return RowBlock(function, kinds[chosen], problem.rhs[chosen], [labels[row] for row in chosen])
 
 
 def _implied_rows(problem: Problem) -> list[RowBlock]:
