@@ -7,6 +7,7 @@ New data is staged, and taken up when the next solve is asked for, so no solve m
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from pushpull_net.agent.states import AGENT_TRANSITIONS, AgentMachine, AgentStat
 from pushpull_net.methods.registry import traits_of
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
+from pushpull_net.model.compiler.retention import retainable_columns
+from pushpull_net.model.oracle.analyses import Analyses
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError, ProtocolError
@@ -55,6 +58,7 @@ class Participant:
         checkpoint: str | os.PathLike[str] | None = None,
         on_sample: Callable[[int, Array], None] | None = None,
         recorder: Recorder | None = None,
+        before_updates: AgentPart | None = None,
     ) -> None:
         self.repeats = repeats
         self.outbox = Outbox()
@@ -62,6 +66,9 @@ class Participant:
         self._machine = AgentMachine(AGENT_TRANSITIONS)
         self._surroundings = Surroundings(self.outbox, self._machine, allow_code, on_sample, recorder)
         self._checkpoint = checkpoint
+        self._analyses = Analyses()
+        # With other data or among fewer agents it might retain unknowns, but it discloses no more than `check` said.
+        self._may_retain = retainable_columns(before_updates or part) is not None
         is_compact = not part.layout.is_whole or (method is not None and traits_of(method).is_compact)
         self._compiled = self._compile(part, (), is_compact)
         self._staged = self._compiled
@@ -231,9 +238,8 @@ class Participant:
 
     def _compile(self, part: AgentPart, absent: tuple[int, ...], is_compact: bool) -> _Compiled:
         among = part.among(_present(part.agents, absent)) if absent else part
-        return _Compiled(
-            part, absent, is_compact, compile_agent(among, self._surroundings.allow_code, is_compact)
-        )
+        problem = compile_agent(among, self._surroundings.allow_code, is_compact, may_retain=self._may_retain)
+        return _Compiled(part, absent, is_compact, replace(problem, analyses=self._analyses))
 
 
 @lru_cache(1)  # The agents of one process share it.

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pushpull_net.agent.exchanges.base import INTEGER, Exchange, Question, pack
-from pushpull_net.agent.exchanges.broadcast import BroadcastExchange
+from pushpull_net.agent.exchanges.broadcast import BroadcastExchange, addresses_of
 from pushpull_net.agent.exchanges.iterate import IterateExchange, TwoWayExchange
 from pushpull_net.agent.exchanges.reduce import ReduceExchange
 from pushpull_net.agent.outbox import Outbox
@@ -228,7 +228,7 @@ class ProgramRunner:
             wanted.announcements = tuple(announcements)
         if wanted.has_table and not self._has_told_positions:
             self._has_told_positions = True
-            wanted.positions = self._host.problem.positions.astype(INTEGER).tobytes()
+            wanted.positions = addresses_of(self._host.problem).astype(INTEGER).tobytes()
         return wanted
 
     def _exchange_for(self, phase: Phase) -> Exchange:
@@ -262,7 +262,7 @@ def _routed_or_question(phase: Phase, problem: Problem) -> Exchange:
     if isinstance(phase, Reduce):
         return ReduceExchange(phase, len(problem.agents), problem.index == ROOT_AGENT)
     if isinstance(phase, Broadcast):
-        return BroadcastExchange(phase, problem.positions, problem.width, problem.index == ROOT_AGENT)
+        return BroadcastExchange(phase, problem)
     if isinstance(phase, AllReduceMin):
         return Question("min", phase.values)
     if isinstance(phase, MixingRate):

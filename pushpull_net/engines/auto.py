@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pushpull_net.methods.registry import traits_of
-from pushpull_net.model.compiler.schur_cost import CHEAP_FACTOR, MOST_ENTRIES, MOST_FACTOR, triangle
+from pushpull_net.model.compiler.retention import MOST_ENTRIES, MOST_FACTOR, triangle
+from pushpull_net.model.compiler.schur_cost import CHEAP_FACTOR
 from topology_server.common.errors import InputError
 from topology_server.config.faults import Fault, refuse_inexact
 from topology_server.config.manifest import Fallback, Manifest

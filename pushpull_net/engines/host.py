@@ -63,6 +63,7 @@ class HostedAgent:
             repeats=repeat,
             allow_code=allow_code,
             checkpoint=checkpoint,
+            before_updates=part,
         )
         self._shell = AgentShell(
             self._participant,

@@ -9,6 +9,7 @@ import numpy as np
 
 from pushpull_net.model.compiler.layout import Variable
 from pushpull_net.model.compiler.part import AgentPart
+from pushpull_net.model.compiler.retention import retainable_columns
 from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.declarations import Source
 from pushpull_net.model.networks import LoadedNetwork
@@ -117,6 +118,7 @@ def _agent(part: AgentPart) -> dict[str, Any]:
         "cost": rows.curvature_in_words(of_cost=True),
         "constraints": rows.curvature_in_words(of_cost=False) if part.terms or rows.local.labels else "none",
         "terms": list(part.terms),
+        "partly_reduced": retainable_columns(part) is not None,
         "subject_to": list(part.subject_to),
         "functions": {n: s if isinstance(s, str) else type(s).__name__ for n, s in part.functions.items()},
     }
@@ -174,6 +176,7 @@ def as_text(found: Mapping[str, Any]) -> str:
             "Convexity": [convexity, *(f"{part}: {', '.join(listed)}" for part, listed in kinds.items())],
             "Data": [*common_data, *at_most(list(map(_table, found["tables"])))],
             "Public": at_most(found["public"]),
+            "Disclosed": _disclosed([agent["name"] for agent in agents if agent["partly_reduced"]]),
             "Network": list(_network(found["network"])) if "network" in found else [],
             "Method": [_method(found["method"])] if "method" in found else [],
             "Faults": found.get("faults", []),
@@ -251,6 +254,16 @@ def _table(table: Mapping[str, Any]) -> str:
             noun = kind if len(names) == 1 else f"{kind}s"
             lines.append(f"took {noun} {list_briefly(names, 6)}")
     return "\n  ".join(lines + [f"skipped {what}" for what in table["skipped"]])
+
+
+def _disclosed(partly_reduced: Sequence[str]) -> list[str]:
+    if not partly_reduced:
+        return []
+    return [
+        "under newton, these agents send a partly reduced part of the Schur complement, since a dense one would be",
+        "too large. That shows the root, and any agent on the way, some of their own variables and constraints:",
+        *at_most([f"  {name}" for name in partly_reduced]),
+    ]
 
 
 def _method(method: Mapping[str, str]) -> str:

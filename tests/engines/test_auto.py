@@ -9,6 +9,7 @@ from pushpull_net.deploy.server_folder import read_manifest, write_manifest
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
 from pushpull_net.methods.registry import traits_of
+from pushpull_net.model.compiler.schur_cost import schur_cost
 from tests.support.plants import assert_dispatched, plants
 from topology_server.config.manifest import Fallback
 
@@ -43,7 +44,19 @@ def learning(width, cost):
     ],
 )
 def test_the_cost_follows_what_ties_an_agents_rows_together(arguments, entries):
-    assert hourly(**arguments).manifest.schur_cost == (entries, entries)
+    scenario = hourly(**arguments)
+    assert schur_cost(scenario.parts.values(), HOURS, may_retain=False) == (entries, entries)
+    if entries == DENSE:
+        assert min(scenario.manifest.schur_cost) > HOURS and max(scenario.manifest.schur_cost) < 20 * HOURS
+    else:
+        assert scenario.manifest.schur_cost == (entries, entries)
+
+
+def test_one_row_on_all_hours_does_not_tie_them_to_each_other():
+    plant = {"variables": {"p": {"size": HOURS}}, "terms": {"demand": "p", "cap": "sum(p)"}}
+    rows = {"demand": {"sense": "==", "size": HOURS}, "cap": {"sense": "<="}}
+    scenario = pushpull_net.load({"constraints": rows, "agents": {"a": plant, "b": plant}})
+    assert scenario.manifest.schur_cost == (2 * HOURS + 1, 2 * HOURS + 1)
 
 
 def test_a_wide_problem_with_a_sparse_schur_complement_goes_to_newton_on_the_server_too(tmp_path):
@@ -79,7 +92,7 @@ def test_newton_takes_over_when_fixed_stalls():
     ("cost", "width", "options", "complaint"),
     [
         ("square(sum(w))", 30_000, {"method": "newton"}, "messages of 7,200 MB.*use --method fixed"),
-        ("norm(w)", 3000, {}, "no other method takes norm"),
+        ("norm(w) + square(sum(w))", 3000, {}, "no other method takes norm"),
         ("norm1(w)", 3, {"method": "fixed"}, "norm1"),
         ("sum_squares(w)", 3, {"method": "newton", "faults": ["stale rounds=2"]}, "stale"),
         ("norm1(w)", 3, {"faults": ["noise sd=1"]}, "norm1.*noise|noise.*norm1"),

@@ -118,13 +118,13 @@ class Router:
 
     def _rows(self, levels: Levels) -> dict[int, bytes]:
         needs = {agent: set(positions) for agent, positions in self._positions.items()}
-        width = len(needs[ROOT_AGENT])
+        everything = len(set().union(*needs.values()))
         rows = {}
         for links in reversed(levels):
             for parent, child in links:
                 need = needs.pop(child)
                 needs[parent] |= need
-                if len(need) < width:
+                if len(need) < everything:
                     rows[child] = np.array(sorted(need), "<i8").tobytes()
         return rows
 

@@ -164,7 +164,9 @@ class NextPhase(Part):
     kind: PhaseKind
     values: Annotated[tuple[Finite, ...], Field(max_length=64)] = ()
     reading: Reading | None = None
-    positions: bytes | None = None  # as int64, with the epoch's first broadcast of a table
+    # These come as int64, with the epoch's first broadcast of a table. Agent i adds width + i if the table may have
+    # rows that are addressed to it alone.
+    positions: bytes | None = None
     is_overhead: bool = False
     announcements: Annotated[tuple[Announcement, ...], Field(max_length=8)] = ()
 

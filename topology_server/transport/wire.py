@@ -15,7 +15,7 @@ from topology_server.common.errors import ProtocolError
 from topology_server.protocol.codec import Decode, Message, encode
 from topology_server.transport.addresses import Address, plain_address
 
-VERSION = 5
+VERSION = 6
 LETTER = ord("P")
 GREETING_LIMIT = 32 * 1024  # bytes in a frame, until the other end is admitted
 FRAME_LIMIT = 64 * 1024 * 1024

@@ -127,7 +127,8 @@ def _head_of(parts: int) -> struct.Struct:
 
 def _shortened(keys: Indices) -> Indices:
     """Run-length coding, if it is shorter: the places at which the keys do not rise by 1, and the rises there."""
-    rises = np.diff(keys, prepend=0)
+    rises = keys.copy()
+    rises[1:] -= keys[:-1]
     (places,) = (rises != 1).nonzero()
     return np.concatenate((places, rises[places])) if 2 * len(places) < len(keys) else keys
 
@@ -146,7 +147,7 @@ def _add_by_key(parts: Sequence[Sparse]) -> Sparse:
     keys = np.concatenate([part.keys for part in parts])
     order = keys.argsort(kind="stable")
     keys = keys[order]
-    values = np.concatenate([part.values for part in parts])[order]
+    values = np.concatenate([part.values for part in parts]).take(order, axis=0)
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] != keys[:-1]
     (firsts,) = is_first.nonzero()

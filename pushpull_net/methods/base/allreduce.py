@@ -91,4 +91,4 @@ def any_agent(flag: bool | np.bool_) -> Program[bool]:
 
 def bounded(values: ArrayLike) -> Array:
     """A copy within +-HUGE, in which NaN is HUGE."""
-    return np.array(np.maximum(np.fmin(np.asarray(values, dtype=float), HUGE), -HUGE))
+    return np.asarray(np.maximum(np.fmin(np.asarray(values, dtype=float), HUGE), -HUGE))

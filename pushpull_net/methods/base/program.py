@@ -115,10 +115,14 @@ class Broadcast:
 
     With a `table`, which has the shape (width, c) at the root and (0, c) elsewhere, the answer is the pair
     (values, table[problem.positions]).
+
+    The root may add `addressed` rows, each for one other agent. The key width + k * agents + i is that of agent i's
+    k-th row. An agent gets its own after those of its positions, if its problem has `retainable` variables.
     """
 
     values: Array
     table: Array | None = None
+    addressed: Sparse | None = None
 
 
 @dataclass(frozen=True)

@@ -314,7 +314,7 @@ def _movement(last: Parameters, at: _Snapshot) -> Movement:
 
 def _without_negative_parts(hessian: Hessian) -> Hessian:
     """Leaving out what is subtracted, as in log_sum_exp, can only raise the curvature."""
-    factors = [Factor(matrix, np.maximum(weights, 0)) for matrix, weights in hessian.factors]
+    factors = [Factor(matrix, np.maximum(weights, 0)) for matrix, weights, _ in hessian.factors]
     return Hessian(hessian.diagonal_part, factors, hessian.hidden)
 
 

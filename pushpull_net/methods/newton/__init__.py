@@ -6,6 +6,7 @@ start.py         Cold and warm starts. phase_one.py finds a point inside the dom
 embedding.py     The main loop, with its directions.py, its messages.py and its line_search.py.
 constants.py     What tunes the steps.
 kkt/             The KKT system, and its solution across the network.
+linear/          The sparse and dense factorisations.
 termination/     The certificates on which endings rest.
 """
 

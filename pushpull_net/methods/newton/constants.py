@@ -20,8 +20,13 @@ INSET = 0.1
 DOMAIN_MARGIN = 1e-3
 # An exponent starts mild if exponent < MILD_EXPONENT. Newton's method takes about a step to lower one by 1.
 MILD_EXPONENT = 5.0
-# The warm start of Skajaa, Andersen and Ye is WARM_WEIGHT * (the last answer) + (1 - WARM_WEIGHT) * (the cold start).
-WARM_WEIGHT = 0.999
+# The warm start of Skajaa, Andersen and Ye is w * (the cold start) + (1 - w) * (the last answer).
+# The weight is w = MISFIT_WEIGHT * (how far new data move a residual). That keeps w least for changes of about 1%, and
+# makes it most where a horizon has moved on. The least w leaves the last answer room to move. Above the most, a start
+# keeps too little of the last answer to gain from it.
+MISFIT_WEIGHT = 0.02
+LEAST_COLD_WEIGHT = 0.001
+MOST_COLD_WEIGHT = 0.1
 # A warm run is given up after EXTRA_WARM_STEPS more steps than the cold one took.
 EXTRA_WARM_STEPS = 4
 # The derivatives at a variable that is fixed on a domain's edge are taken NUDGE_ULPS * (one unit in its last place) +
@@ -62,7 +67,19 @@ MOST_FILL = 8
 PIVOT_SHIFT = 1e-14
 # A sparse factorisation is repeated with pivoting if its backward error > STATIC_PIVOT_ERROR.
 STATIC_PIVOT_ERROR = 1e-10
-# A sparse Schur complement is built from dense right sides of at most BLOCK_ENTRIES entries at a time.
+# A pivot of the LDL' factorisation is raised by PIVOT_FLOOR * (its terms), which is about its rounding error.
+PIVOT_FLOOR = 3e-16
+# That factorisation is repeated with pivoting if its estimated relative error > LEVELS_ERROR.
+LEVELS_ERROR = 1e-3
+# Blocks share a dense front if that takes at most FRONT_OVERHEAD + FRONT_PADDING * (their operations apart). BLAS does
+# about FRONT_OVERHEAD operations in the time that one more front costs in calls.
+FRONT_OVERHEAD = 2e6
+FRONT_PADDING = 4
+# A sparse block of up to this order is still factored as a dense one, in about the time that SuperLU would take.
+MOST_DENSE_FRONT = 1500
+# LAPACK works on blocks of up to this many columns, if it is given room for them.
+LAPACK_BLOCK = 32
+# A sparse front's update is built from dense right sides of at most BLOCK_ENTRIES entries at a time.
 BLOCK_ENTRIES = 2**22
 
 # The directions

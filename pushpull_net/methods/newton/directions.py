@@ -2,7 +2,7 @@
 
 With η = 1 - σ, a direction of the embedding has
 
-    θ_v = θ_y = η + dτ,     change = σμ - s z (1 + 2 dτ) - (the corrector's weight) ds dz.
+    θ_v = θ_y = η + dτ,     change = σ (μ - s z) - (η + 2 dτ) s z - (the corrector's weight) ds dz.
 """
 
 import math
@@ -43,26 +43,24 @@ def predictor_weights(dtau: float) -> Array:
     return weights
 
 
-def embedding_weights(sigma: Array, corrector_weight: Array, mu: float, dtau: Array | float) -> Array:
+def embedding_weights(sigma: Array, corrector_weight: Array, dtau: Array | float) -> Array:
     """A column of weights for each candidate, as if all were the embedding's."""
     theta = 1 - sigma + dtau
     weights = np.empty((SIDES, CANDIDATES))
     weights[Side.DUAL_RESIDUAL] = theta
     weights[Side.PRIMAL_RESIDUAL] = theta
-    weights[Side.COMPLEMENTARITY] = 1 + 2 * dtau
-    weights[Side.CENTRING] = sigma * mu
+    weights[Side.COMPLEMENTARITY] = 1 - sigma + 2 * dtau
+    weights[Side.CENTRING] = sigma
     weights[Side.CORRECTOR] = corrector_weight
     return weights
 
 
-def candidate_weights(
-    sigma: Array, corrector_weight: Array, mu: float, dtau: Array, keeps_violation: bool
-) -> Array:
+def candidate_weights(sigma: Array, corrector_weight: Array, dtau: Array, keeps_violation: bool) -> Array:
     """A column of weights for each candidate.
 
     A centring step keeps a violation that is slight enough, since without it there may be no interior.
     """
-    weights = embedding_weights(sigma, corrector_weight, mu, dtau)
+    weights = embedding_weights(sigma, corrector_weight, dtau)
     weights[Side.DUAL_RESIDUAL, FULL_STEPS] = 1
     weights[Side.PRIMAL_RESIDUAL, FULL_STEPS] = 1
     if keeps_violation:
@@ -90,24 +88,41 @@ def corrector_weights(predictor_length: float, is_first_step: bool) -> Array:
 
 
 class CentringRule:
-    """Holds μ where it is low enough, while residuals remain and centring removes them. Only the root consults it."""
+    """Holds μ where it is low enough, while residuals remain and centring removes them. Only the root consults it.
+
+    What a step leaves of a linear residual comes from the regularisation, and falls only with μ. That is so of all the
+    residuals of an LP or a QP, and of a violation that centring has failed to reduce. There μ is lowered instead, for
+    as long as that gains.
+    """
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
         self._error = math.inf
+        self._violation = math.inf
         self._has_centred = False
+        self._violation_needs_lower_mu = False
 
     def note_step(self, has_centred: bool) -> None:
         self._has_centred = has_centred
 
     def sigma(self, measures: Measures, complementarity: float) -> float | None:
         """The σ that holds the complementarity at GAP_TARGET of the allowed gap, if a centring step is wanted."""
-        last_error = self._error
-        self._error = max(relative_gap(measures), primal_error(measures))
-        has_gained = self._error < constants.CENTRING_GAIN * last_error
+        violation = primal_error(measures)
+        error = max(relative_gap(measures), violation)
+        has_gained = error < constants.CENTRING_GAIN * self._error
+        has_less_violation = violation < constants.CENTRING_GAIN * self._violation
+        self._error = error
+        self._violation = violation
         sigma = constants.GAP_TARGET * self._tol * measures.cost_size / complementarity
-        if sigma < constants.FULL_STEP_SIGMA:
-            return None  # μ is not yet low enough
-        if self._error <= self._tol or (self._has_centred and not has_gained):
-            return None
-        return min(sigma, 1.0)
+        if sigma < constants.FULL_STEP_SIGMA or error <= self._tol:
+            return None  # Either μ is not yet low enough, or no residual is left.
+
+        is_violated = violation > self._tol
+        if self._has_centred:
+            self._violation_needs_lower_mu = is_violated and not has_less_violation
+            is_wanted = has_gained and not self._violation_needs_lower_mu
+        elif not measures.maxima.is_curved:
+            is_wanted = not has_gained
+        else:
+            is_wanted = not (self._violation_needs_lower_mu and is_violated and has_less_violation)
+        return min(sigma, 1.0) if is_wanted else None

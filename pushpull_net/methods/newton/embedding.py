@@ -135,12 +135,12 @@ class InteriorPoint(Generic[Goal]):
             at_root = None
             heard, coupling = yield from broadcast(form, PredictorAnswer().pack(), np.zeros((0, 1)))
         else:
-            at_root = AtRoot(self._whole_measures(values, summed), SchurSystem(form, summed.schur))
+            at_root = AtRoot(self._whole_measures(values, summed), SchurSystem(form, summed))
             answer, coupling = self._answer_predictor(at_root, summed)
-            heard, coupling = yield from broadcast(form, answer.pack(), coupling)
+            heard, coupling = yield from broadcast(form, answer.pack(), coupling, summed.keys)
 
         answer = PredictorAnswer.unpack(heard)
-        direction = equations.directions(predictor_weights(answer.dtau), coupling)
+        direction = equations.directions(condensed, predictor_weights(answer.dtau), coupling)
         if answer.is_best:
             self.best = point
             self.best_multipliers = _improved_multipliers(point, direction, answer)
@@ -148,7 +148,7 @@ class InteriorPoint(Generic[Goal]):
 
     def _whole_measures(self, values: PointValues, summed: Summed) -> Measures:
         """At the root: its own part of the measures, with those of all the others."""
-        values.complete(PredictorTable.unpack(summed.table).values)
+        values.complete(PredictorTable.unpack(summed.table).values[: len(self.point.form.positions)])
         own_sums, own_maxima = owned_measures(values, self.monitor.tol)
         sums = PredictorSums.unpack(summed.total)
         return Measures(
@@ -168,7 +168,7 @@ class InteriorPoint(Generic[Goal]):
         dtau = float(self._dtau(gap_row, mu, weights=np.ones(PREDICTOR_SIDES), second_order=0))
         coupling = by_side @ predictor_weights(dtau)[:PREDICTOR_SIDES]
 
-        multiplier_change = coupling[point.form.shared :, 0] / (1 + dtau)
+        multiplier_change = coupling[point.form.shared : len(point.form.positions), 0] / (1 + dtau)
         error = multiplier_error(point, multiplier_change, at_root.measures, self.monitor.tol)
         decision = self.monitor.decide(point, at_root.measures, error)
         answer = PredictorAnswer(
@@ -181,6 +181,7 @@ class InteriorPoint(Generic[Goal]):
     def _correct(self, equations: NewtonEquations, predictor: Predictor) -> Program[Candidates]:
         """The five candidates, each with its own σ and its own weight of the corrector."""
         form = self.point.form
+        equations.set_centring(predictor.mu)
         second_order = equations.set_corrector(predictor.direction, predictor.dtau)
         condensed = equations.system.condense(equations.sides)
         sums = CorrectorSums(second_order, _local_gap_row(condensed.gram))
@@ -191,7 +192,7 @@ class InteriorPoint(Generic[Goal]):
             heard, coupling = yield from broadcast(form, CorrectorAnswer().pack(), np.zeros((0, CANDIDATES)))
         else:
             answer, coupling = self._answer_corrector(predictor, summed)
-            heard, coupling = yield from broadcast(form, answer.pack(), coupling)
+            heard, coupling = yield from broadcast(form, answer.pack(), coupling, summed.keys)
 
         answer = CorrectorAnswer.unpack(heard)
         # The change in κ follows from the equation of a pair, with τ = 1.
@@ -201,7 +202,7 @@ class InteriorPoint(Generic[Goal]):
             - answer.corrector_weight * self._dtau_dkappa(predictor)
         )
         return Candidates(
-            directions=equations.directions(_weights(answer, predictor.mu), coupling),
+            directions=equations.directions(condensed, _weights(answer), coupling),
             sigma=answer.sigma,
             dtau=answer.dtau,
             dkappa=dkappa,
@@ -224,7 +225,7 @@ class InteriorPoint(Generic[Goal]):
         dtau = self._dtau(
             _whole_gap_row(sums.gap_row, gram),
             predictor.mu,
-            weights=embedding_weights(sigma, corrector_weight, predictor.mu, dtau=0),
+            weights=embedding_weights(sigma, corrector_weight, dtau=0),
             second_order=corrector_weight * (sums.second_order + self._dtau_dkappa(predictor)),
         )
         dtau[FULL_STEPS] = 0
@@ -237,7 +238,7 @@ class InteriorPoint(Generic[Goal]):
             corrector_weight=corrector_weight,
             dtau=dtau,
         )
-        return answer, by_side @ _weights(answer, predictor.mu)
+        return answer, by_side @ _weights(answer)
 
     def _dtau_dkappa(self, predictor: Predictor) -> float:
         """The predictor's dτ dκ, where dκ = -κ (1 + dτ)."""
@@ -315,8 +316,8 @@ def _longest_steps(equations: NewtonEquations, candidates: Candidates) -> Array:
     return np.where(np.isfinite(rate), longest, 0.0)
 
 
-def _weights(answer: CorrectorAnswer, mu: float) -> Array:
-    return candidate_weights(answer.sigma, answer.corrector_weight, mu, answer.dtau, answer.keeps_violation)
+def _weights(answer: CorrectorAnswer) -> Array:
+    return candidate_weights(answer.sigma, answer.corrector_weight, answer.dtau, answer.keeps_violation)
 
 
 def _improved_multipliers(point: PrimalDual, predictor: Directions, answer: PredictorAnswer) -> Array:

@@ -48,7 +48,7 @@ def _backtrack(
     """
     point = equations.point
     form = point.form
-    gradient, jacobian, abs_jacobian, hessian = equations.derivatives
+    gradient, jacobian, abs_jacobian, hessian, *_ = equations.derivatives
     dv, dy = step[: form.variables], step[form.variables :]
     cost_slope = gradient @ dv
     row_slopes = jacobian @ dv

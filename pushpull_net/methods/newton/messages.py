@@ -32,13 +32,18 @@ class PredictorSums(NamedTuple):
 
 
 class PredictorTable(NamedTuple):
-    """The table of the first reduce, by position."""
+    """The table of the first reduce. It has a line for each coupling unknown."""
 
     sides: Array  # The sides are the predictor's, with the local unknowns eliminated.
-    values: Array  # The values are those of `PointValues`.
+    values: (
+        Array  # The values are those of `PointValues`. Only positions have them, and other lines get zeros.
+    )
 
     def pack(self) -> Array:
-        return np.concatenate(self, axis=1)
+        table = np.zeros((len(self.sides), PREDICTOR_SIDES + self.values.shape[1]))
+        table[:, :PREDICTOR_SIDES] = self.sides
+        table[: len(self.values), PREDICTOR_SIDES:] = self.values
+        return table
 
     @classmethod
     def unpack(cls, table: Array) -> "PredictorTable":

@@ -63,4 +63,4 @@ def _domains_and_exponents(problem: Problem) -> StandardForm:
     exponents = affine_rows(matrix[kept], offset[kept] - MILD_EXPONENT, RowKind.INEQUALITY)
     domains = domain_rows(problem)._replace(must_hold=False)
     form = assembled(problem, [domains, exponents], is_affine=True)
-    return replace(form, coupled=0, positions=form.positions[: form.shared])
+    return replace(form, coupled=0, positions=form.positions[: form.shared], unused_positions=form.coupled)

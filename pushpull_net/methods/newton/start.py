@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pushpull_net.methods.base.program import Program
-from pushpull_net.methods.newton.constants import INSET, WARM_WEIGHT
+from pushpull_net.methods.newton.constants import INSET, LEAST_COLD_WEIGHT, MISFIT_WEIGHT, MOST_COLD_WEIGHT
 from pushpull_net.methods.newton.kkt.collectives import least
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.scaling import function_scales
@@ -16,6 +16,7 @@ from pushpull_net.methods.newton.state import State, point_of, state_of
 from topology_server.common.blocks import Array
 
 _COLD = "cold_"  # The prefix marks the cold start's arrays in a state.
+_OLD_VALUES = "gradient_and_rows"  # The name is that of their values at the last answer, under its own data.
 _NO_TAG = -1
 
 
@@ -68,7 +69,11 @@ class WarmStart(NamedTuple):
     @classmethod
     def after(cls, last: PrimalDual, cold: PrimalDual, cold_steps: float) -> "WarmStart":
         """From the answer, the cold start, and the steps that the cold run took."""
-        extras = {"positions": last.form.positions.astype(float), "steps_from_cold": np.array(cold_steps)}
+        extras = {
+            "positions": last.form.positions.astype(float),
+            "steps_from_cold": np.array(cold_steps),
+            _OLD_VALUES: _gradient_and_rows(last),
+        }
         return cls(state_of(last) | state_of(cold, _COLD) | extras)
 
 
@@ -82,42 +87,70 @@ class WarmPoint(NamedTuple):
 
 def agreed_warm_point(form: StandardForm, offer: WarmStart | None) -> Program[WarmPoint | None]:
     """The warm point, if every agent has one and all come from the same solve, which its last μ tells."""
-    warm = None
-    tag = _NO_TAG
-    if offer is not None:
-        warm = _warm_point(form, offer.state)
-        if warm is not None:
-            tag = zlib.crc32(offer.state["mu"].tobytes() + str(form.agents).encode())
-    lowest, negated_highest = yield from least([tag, -tag])
-    return warm if lowest == -negated_highest else None
+    ends = None if offer is None else _cold_and_last(form, offer.state)
+    if offer is None or ends is None:
+        yield from least([_NO_TAG, -_NO_TAG, 0.0])
+        return None
+    cold, last = ends
+    tag = zlib.crc32(offer.state["mu"].tobytes() + str(form.agents).encode())
+    own_weight = _cold_weight(cold, last, offer.state)
+    lowest, negated_highest, negated_weight = yield from least([tag, -tag, -own_weight])
+    if lowest != -negated_highest:
+        return None
+    return WarmPoint(_between(cold, last, -negated_weight), cold, offer.state["steps_from_cold"].item())
 
 
-def _warm_point(form: StandardForm, state: State) -> WarmPoint | None:
+def _cold_and_last(form: StandardForm, state: State) -> tuple[PrimalDual, PrimalDual] | None:
+    """The two ends of a warm start, if they fit the form, and new data has moved no domain's edge past them."""
     cold = point_of(form, state, _COLD)
     last = point_of(form, state)
     if cold is None or last is None:
         return None
     if not np.array_equal(state["positions"], form.positions) or last.form.relaxation is not None:
         return None
-    point = _between(cold, last)
-    return None if point is None else WarmPoint(point, cold, state["steps_from_cold"].item())
+    # The domains are convex, so they then hold for every weight between these two.
+    for weight in (LEAST_COLD_WEIGHT, MISFIT_WEIGHT, MOST_COLD_WEIGHT):
+        cost, g = form.value(last.v + weight * (cold.v - last.v))
+        if not (np.isfinite(cost + g.sum()) and (g < 0)[form.must_hold].all()):
+            return None
+    return cold, last
 
 
-def _between(cold: PrimalDual, last: PrimalDual) -> PrimalDual | None:
-    """Skajaa, Andersen and Ye's start: the last answer, a little of the way back to the cold start.
+def _gradient_and_rows(point: PrimalDual) -> Array:
+    """This agent's part of ∇f + J'y, and then of g. They are all that the data add to the residuals."""
+    derivatives = point.form.derivatives(point.v, point.y)
+    _, g = point.form.value(point.v)
+    return np.append(derivatives.gradient + derivatives.jacobian_T @ point.y, g)
 
-    There is none if new data has moved a domain's edge past it.
+
+def _cold_weight(cold: PrimalDual, last: PrimalDual, state: State) -> float:
+    """The cold start's weight w, as this agent would have it. Steps are short if the residuals are large against w μ.
+
+    The *misfit* is the largest change that new data make in a residual at the last answer, in the cold start's units:
+
+        misfit = max(|change in ∇f + J'y| scale / μ, |change in g| / the row's scale),     w = MISFIT_WEIGHT misfit.
+
+    The server sees w, so it is rounded up to a power of 2.
     """
+    if _OLD_VALUES not in state:
+        return LEAST_COLD_WEIGHT  # An earlier release stored this state.
     form = cold.form
-    way_back = 1 - WARM_WEIGHT
+    change = np.abs(_gradient_and_rows(last) - state[_OLD_VALUES])
+    units = np.append(cold.mu / cold.scales.variables, cold.scales.rows)
+    misfit = (change / units)[form.is_unknown].max(initial=0.0)
+    rounded = np.exp2(np.ceil(np.log2(MISFIT_WEIGHT * misfit)))
+    return max(float(np.fmin(rounded, MOST_COLD_WEIGHT)), LEAST_COLD_WEIGHT)
+
+
+def _between(cold: PrimalDual, last: PrimalDual, cold_weight: float) -> PrimalDual:
+    """Skajaa, Andersen and Ye's start: the last answer, some of the way back to the cold start."""
+    form = cold.form
 
     def mixed(at_last: Array, at_cold: Array) -> Array:
-        return at_last + way_back * (at_cold - at_last)
+        return at_last + cold_weight * (at_cold - at_last)
 
     v = mixed(last.v, cold.v)
-    cost, g = form.value(v)
-    if not (np.isfinite(cost + g.sum()) and (g < 0)[form.must_hold].all()):
-        return None
+    _, g = form.value(v)
     s = mixed(last.s, cold.s)
     pairs = form.pairs
     # A domain's slack must start true.
@@ -129,6 +162,6 @@ def _between(cold: PrimalDual, last: PrimalDual) -> PrimalDual | None:
         s=s,
         z=mixed(last.z, cold.z),
         cone_s=mixed(last.cone_s, cold.cone_s),
-        mu=way_back * cold.mu,
-        kappa=way_back * cold.mu,
+        mu=cold_weight * cold.mu,
+        kappa=cold_weight * cold.mu,
     )

@@ -17,7 +17,7 @@ from pushpull_net.methods.base.allreduce import all_sum
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.kkt.assembly import DOMAIN_LABEL, can_move
 from pushpull_net.methods.paper.points import limited_inequalities
-from pushpull_net.model.compiler.schur_cost import MOST_ENTRIES, triangle
+from pushpull_net.model.compiler.retention import MOST_ENTRIES, triangle
 from pushpull_net.model.oracle.linear import Linear, Mask, stack
 from pushpull_net.model.oracle.problem import Problem
 from pushpull_net.model.oracle.sets import FeasibleSet, product

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pushpull_net.model.compiler.part import AgentPart, pack_values
+from pushpull_net.model.compiler.retention import retainable_columns
 from pushpull_net.model.compiler.rows import Rows, lower_agent
 from pushpull_net.model.compiler.tightening import Tightening
 from pushpull_net.model.compiler.user_terms import load_functions
@@ -23,12 +24,17 @@ from topology_server.protocol.messages import ROOT_AGENT
 
 
 def compile_agent(
-    part: AgentPart, allow_code: bool = False, compact: bool = False, run_code: bool = True
+    part: AgentPart,
+    allow_code: bool = False,
+    compact: bool = False,
+    run_code: bool = True,
+    may_retain: bool = True,
 ) -> Problem:
     """The whole or the compact form, as `Problem` tells them apart.
 
     With `allow_code`, this imports and runs the Python terms that the part names. Without `run_code` it never
-    does, and each has the value NaN: the problem is then good for its sizes, sets and structure.
+    does, and each has the value NaN: the problem is then good for its sizes, sets and structure. Without
+    `may_retain`, the problem has nothing `retainable`, and nor has a whole one.
     """
     rows = lower_agent(part)
     common = rows.common
@@ -75,6 +81,7 @@ def compile_agent(
         else:
             kernel = kind(parameters)
         groups.append(Group(kernel, arguments, form.within(outputs), len(columns)))
+    retainable = retainable_columns(part) if compact and may_retain else None
     return Problem(
         agent=part.agent,
         index=part.index,
@@ -103,6 +110,7 @@ def compile_agent(
         nonsmooth=rows.nonsmooth,
         has_weightless_domains=reduction.has_weightless_domains,
         tightened=tightening.tightened,
+        retainable=None if retainable is None else columns.searchsorted(retainable),
     )
 
 

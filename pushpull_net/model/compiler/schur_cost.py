@@ -1,100 +1,148 @@
-"""What the Schur complement on the positions would cost to send and to factor, from the sparsity pattern alone.
+"""What `newton`'s Schur complement would cost to send and to factor, from the sparsity pattern alone.
 
-Eliminating a connected set of an agent's local unknowns leaves a dense block on the positions next to that set.
+It is a sum of dense blocks. Each is a set of nodes, which are the positions and then the unknowns that agents retain.
 """
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.rows import Rows, lower_agent
-from pushpull_net.model.oracle.linear import Indices
+from pushpull_net.model.compiler.retention import MOST_FACTOR, retainable_columns, triangle
+from pushpull_net.model.compiler.rows import lower_agent
+from pushpull_net.model.compiler.sparsity import AgentGraph, agent_graph
+from pushpull_net.model.oracle.elimination_graph import (
+    MOST_DEGREE,
+    SPARSE_DEGREE,
+    EliminationGraph,
+    pairs_within,
+)
+from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.protocol.messages import ROOT_AGENT
 
-# One triangle of the Schur complement has at most this many entries, so that it fits one frame with its indices.
-MOST_ENTRIES = 3_000_000
 # The size of a factor is the count of entries in one triangle, with its fill.
 CHEAP_FACTOR = 500_500  # Up to this size, a dense width of 1,000, newton is the quicker on any problem.
-MOST_FACTOR = 10_000_000  # A factor of this size takes a few seconds a step.
 _MOST_VISITS = 10_000_000  # The elimination stops after this many visits to entries of sets: a second or two.
+_MOST_EDGES = (
+    300_000  # With more edges than this, the visits would run out, so the rest counts as dense at once.
+)
 _FEW_POSITIONS = 16  # An agent with at most this many positions counts as one dense block.
+# A retained unknown also has a line in the table that travels with the Schur complement, of the size of 7 entries.
+_ENTRIES_A_LINE = 7
 
 
-class _SparsityGraph(NamedTuple):
-    """What couples one agent's unknowns. The nodes are its columns, then its rows, and then its cones.
+class _Blocks(NamedTuple):
+    """Dense blocks, whose nodes lie end to end."""
 
-    Edge k joins local_node[k], which is no shared entry, to column[k].
+    sizes: Indices
+    nodes: Indices
+
+    @classmethod
+    def one(cls, nodes: Indices) -> "_Blocks":
+        return cls(np.array([len(nodes)]), nodes)
+
+    @classmethod
+    def by_label(cls, labels: Indices, nodes: Indices) -> "_Blocks":
+        """A block for each label. The labels are sorted."""
+        return cls(np.unique(labels, return_counts=True)[1], nodes)
+
+    def picked(self, is_picked: Mask) -> "_Blocks":
+        return _Blocks(self.sizes[is_picked], self.nodes[is_picked.repeat(self.sizes)])
+
+
+def schur_cost(parts: Iterable[AgentPart], width: int, may_retain: bool = True) -> tuple[int, int]:
+    """About how many entries lie in one triangle of the Schur complement, and of its factor.
+
+    Without `may_retain`, it is the cost if every agent eliminates all its local unknowns.
     """
-
-    local_node: Indices
-    column: Indices
-    nodes: int
-
-
-def schur_cost(parts: Iterable[AgentPart], width: int) -> tuple[int, int]:
-    """Bounds on the entries in one triangle of the Schur complement, and of its factor."""
     dense = triangle(width)
     if dense <= CHEAP_FACTOR:
         return dense, dense
-    found = (block for part in parts for block in _dense_blocks(lower_agent(part), part.index == ROOT_AGENT))
-    blocks = list({block.tobytes(): block for block in found if len(block)}.values())
-    entries = sum(triangle(len(block)) for block in blocks)
-    largest = max(map(len, blocks), default=0)
-    factor = dense if largest == width else _fill([set(block.tolist()) for block in blocks])
-    return min(entries, dense if factor > MOST_FACTOR else factor), factor
+    blocks: list[_Blocks] = []
+    nodes = width
+    for part in parts:
+        own, retained = _blocks_of(
+            part, retainable_columns(part) if may_retain else None, first_retained=nodes
+        )
+        blocks += own
+        nodes += retained
+    entries, factor = _entries_and_factor(_Blocks(*map(np.concatenate, zip(*blocks, strict=True))), nodes)
+    return min(entries, factor) + _ENTRIES_A_LINE * (nodes - width), factor
 
 
-def _dense_blocks(rows: Rows, has_shared_set: bool) -> Iterator[Indices]:
-    """The positions of each dense block that this agent adds to the Schur complement."""
-    shared = rows.common.shared
-    positions = rows.common.positions
-    if has_shared_set:
-        for span, _ in (*shared.region.balls, *shared.region.simplices):
-            yield positions[span]
+def _blocks_of(part: AgentPart, retainable: Indices | None, first_retained: int) -> tuple[list[_Blocks], int]:
+    """The blocks that this agent adds, and the count of the unknowns that it retains."""
+    rows = lower_agent(part)
+    blocks = []
+    if part.index == ROOT_AGENT:
+        region = rows.common.shared.region
+        blocks += [_Blocks.one(rows.common.positions[span]) for span, _ in (*region.balls, *region.simplices)]
     if len(rows.used) <= _FEW_POSITIONS:
-        yield rows.positions
-        return
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
+        return [*blocks, _Blocks.one(rows.positions)], 0
 
-    # Without the shared entries, the graph falls into the connected sets of local unknowns.
-    local_node, column, nodes = _sparsity_graph(rows)
-    is_local = column >= shared.size
-    edges = np.ones(is_local.sum(), bool), (local_node[is_local], column[is_local])
-    _, component = connected_components(csr_array(edges, shape=(nodes, nodes)), directed=False)
-
-    # A set is next to the shared entries that its edges reach, and to the positions of its coupled rows.
-    coupled = rows.used[rows.used >= shared.size]
-    coupled_nodes = rows.columns + 1 + np.arange(len(coupled))  # The coupled rows follow the cost's.
-    touching = np.append(component[local_node[~is_local]], component[coupled_nodes])
-    touched = np.append(column[~is_local], coupled)
-    table = csr_array((np.ones(len(touched), bool), (touching, touched)), shape=(nodes, len(positions)))
-    for found in np.diff(table.indptr).nonzero()[0]:
-        yield positions[table.indices[table.indptr[found] : table.indptr[found + 1]]]
+    agent = agent_graph(rows)
+    blocks.append(_coupled_rows_on_shared_entries(agent))
+    component, position = agent.contacts()
+    if retainable is None:
+        return [*blocks, _Blocks.by_label(component, position)], 0
+    is_eliminated = ~np.isin(component, agent.component[retainable])
+    blocks.append(_Blocks.by_label(component[is_eliminated], position[is_eliminated]))
+    reduced, retained = _partly_reduced(agent, retainable, first_retained)
+    return [*blocks, reduced], retained
 
 
-def _sparsity_graph(rows: Rows) -> _SparsityGraph:
-    form = rows.form
-    is_constraint = form.row > 0  # The cost's row joins nothing.
-    edges = [(rows.columns + form.row[is_constraint], form.column[is_constraint])]
-    nodes = rows.columns + form.size
-    for kernel, _, arguments, outputs in rows.reduction.terms:
-        edges.append((outputs[arguments.row], arguments.column))
-        if isinstance(kernel, str) or not kernel.elementwise:
-            edges.append((outputs[1:], outputs[:-1]))
-    for _, cones in rows.reduction.cones:
-        count, cone_size = cones.shape
-        edges.append((nodes + cones.row // cone_size, cones.column))
-        nodes += count
-    region = rows.private.region
-    for span, _ in (*region.balls, *region.simplices):
-        entries = rows.common.shared.size + np.arange(span.start, span.stop)
-        edges.append((entries[1:], entries[:-1]))
-    local_node, column = map(np.concatenate, zip(*edges, strict=True))
-    return _SparsityGraph(local_node, column, nodes)
+def _coupled_rows_on_shared_entries(agent: AgentGraph) -> _Blocks:
+    """A block for each such row, with its shared entries. That is what the root's elimination of the row leaves."""
+    graph = agent.graph
+    is_direct = ~(agent.is_local[graph.high] | agent.is_local[graph.low])
+    rows = np.unique(graph.high[is_direct])
+    labels = np.append(graph.high[is_direct], rows)
+    members = np.append(graph.low[is_direct], rows)
+    order = labels.argsort(kind="stable")
+    return _Blocks.by_label(labels[order], agent.position[members[order]])
+
+
+def _partly_reduced(agent: AgentGraph, retainable: Indices, first_retained: int) -> tuple[_Blocks, int]:
+    """A block for each entry that the retainable components leave, and the count of their unknowns that are left."""
+    is_retained = np.isin(agent.component, agent.component[retainable])
+    is_edge = is_retained[agent.graph.high] | is_retained[agent.graph.low]
+    graph = EliminationGraph(agent.graph.nodes, agent.graph.high[is_edge], agent.graph.low[is_edge])
+    is_late = agent.is_row & is_retained & (graph.degrees() > 1)  # `newton` takes a row after its variables.
+    for level in graph.levels(is_retained, SPARSE_DEGREE, is_late=is_late):
+        is_retained[level.pivots] = False
+    count = np.count_nonzero(is_retained)
+    node = agent.position.copy()
+    node[is_retained] = first_retained + np.arange(count)
+    ends = np.column_stack([node[graph.high], node[graph.low]])
+    return _Blocks(np.full(len(ends), 2), ends.ravel()), int(count)
+
+
+def _entries_and_factor(blocks: _Blocks, nodes: int) -> tuple[int, int]:
+    """Small blocks become the edges of a graph, from which the nodes of low degree are eliminated first."""
+    if blocks.sizes.max(initial=0) == nodes:
+        return triangle(nodes), triangle(nodes)
+    small = blocks.picked(blocks.sizes <= MOST_DEGREE)
+    large = blocks.picked(blocks.sizes > MOST_DEGREE)
+    later, earlier = pairs_within(small.sizes)
+    graph = EliminationGraph(nodes, small.nodes[later], small.nodes[earlier])
+    large_sets = {frozenset(block.tolist()) for block in np.split(large.nodes, large.sizes.cumsum())}
+    is_left = np.bincount(blocks.nodes, minlength=nodes) > 0
+    is_only_in_small = is_left & (np.bincount(large.nodes, minlength=nodes) == 0)
+    entries = (
+        np.count_nonzero(is_only_in_small) + len(graph.high) + sum(triangle(len(one)) for one in large_sets)
+    )
+
+    factor = 0
+    for level in graph.levels(is_only_in_small, MOST_DEGREE):
+        factor += len(level.pivots) + len(level.neighbours)
+        is_left[level.pivots] = False
+    if len(graph.high) + len(large.nodes) // MOST_DEGREE > _MOST_EDGES:
+        return int(entries), factor + triangle(int(np.count_nonzero(is_left)))
+    edges = map(set, zip(graph.high.tolist(), graph.low.tolist(), strict=True))
+    alone = ({node} for node in (is_left & (graph.degrees() == 0)).nonzero()[0].tolist())
+    return int(entries), factor + _fill([*map(set, large_sets), *edges, *alone])
 
 
 def _fill(blocks: list[set[int]]) -> int:
@@ -140,7 +188,3 @@ def _fill(blocks: list[set[int]]) -> int:
             else:
                 del inside[position]
     return entries + triangle(len(inside))
-
-
-def triangle(size: int) -> int:
-    return size * (size + 1) // 2

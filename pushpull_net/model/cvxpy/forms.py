@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -163,5 +164,7 @@ def groups(labels: Integers) -> Iterator[tuple[int, Any]]:
     if not len(labels):
         return
     order = np.argsort(labels, kind="stable")
-    for indices in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        yield int(labels[indices[0]]), indices
+    ordered = labels[order]
+    starts = (ordered[1:] != ordered[:-1]).nonzero()[0] + 1
+    for start, end in pairwise([0, *starts.tolist(), len(labels)]):
+        yield int(ordered[start]), order[start:end]

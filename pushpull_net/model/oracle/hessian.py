@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pushpull_net.model.oracle.linear import Matrix
+from pushpull_net.model.oracle.linear import Matrix, pattern_of, to_dense
 from topology_server.common.blocks import Array
 
 _NARROW = 64  # An argument of up to this many entries is worth one product with H for each of them.
@@ -19,6 +19,14 @@ class Factor(NamedTuple):
 
     matrix: Matrix
     weights: Array
+    # If the matrix changes with the point, this gives one that is non-zero wherever it may be at any point.
+    support: Callable[[], Matrix] | None = None
+
+    def pattern(self) -> Matrix:
+        return pattern_of(self.matrix if self.support is None else self.support())
+
+    def product(self) -> Matrix:
+        return self.matrix.T @ (self.matrix * self.weights[:, None])
 
 
 class Hidden(NamedTuple):
@@ -54,10 +62,14 @@ def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
 
 def symmetric_factor(matrix: Matrix, middle: Array) -> Factor:
     """A' M A = (Q' A)' Λ (Q' A), for a dense M = Q Λ Q' that is symmetric but for rounding."""
+
+    def support() -> Array:
+        return np.ones((len(middle), len(middle))) @ pattern_of(matrix)
+
     if not np.isfinite(middle).all():
-        return Factor(matrix, np.full(len(middle), np.nan))
+        return Factor(matrix, np.full(len(middle), np.nan), support)
     values, vectors = np.linalg.eigh((middle + middle.T) / 2)
-    return Factor((matrix.T @ vectors).T, values)
+    return Factor((matrix.T @ vectors).T, values, support)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +89,13 @@ class Hessian:
 
     def dense(self) -> Array:
         total = np.diag(self.diagonal_part)
-        for matrix, weights in self.completed().factors:
-            square = matrix.T @ (matrix * weights[:, None])
-            total += square if isinstance(square, np.ndarray) else square.toarray()
+        for factor in self.completed().factors:
+            total += to_dense(factor.product())
         return total
 
     def times(self, vector: Array) -> Array:
         total = self.diagonal_part * vector
-        for matrix, weights in self.factors:
+        for matrix, weights, _ in self.factors:
             total += (weights * (matrix @ vector)) @ matrix
         for matrix, product in self.hidden:
             total += product(matrix @ vector) @ matrix
@@ -93,7 +104,7 @@ class Hessian:
     def diagonal(self) -> Array:
         """H's diagonal, to which a factor adds Σ_k weights[k] matrix[k, j]². A wide hidden part adds an estimate."""
         total = self.diagonal_part.copy()
-        for matrix, weights in self._rough_factors:
+        for matrix, weights, _ in self._rough_factors:
             total += weights @ (matrix * matrix)
         return total
 
@@ -103,7 +114,7 @@ class Hessian:
         For a wide hidden part it is an estimate.
         """
         total = np.abs(self.diagonal_part) * scale
-        for matrix, weights in self._rough_factors:
+        for matrix, weights, _ in self._rough_factors:
             size = abs(matrix)
             total += (np.abs(weights) * (size @ scale)) @ size
         return total

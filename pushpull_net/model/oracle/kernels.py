@@ -283,12 +283,16 @@ class LogSumExp(Kernel):
 
     def hessian_rest(self, t: Array, matrix: Matrix, weights: Array) -> Factor:
         """A run's Hessian is diag(g) - g g', where g = ∇φ. This is the part -g g'."""
-        g = self.gradient(t)
+        gradients = self._sums_by_run(self.gradient(t), matrix)
+        return Factor(
+            gradients, -weights[self.starts], lambda: self._sums_by_run(np.ones(len(t)), abs(matrix))
+        )
+
+    def _sums_by_run(self, weights: Array, matrix: Matrix) -> Matrix:
+        """A row for each run, which is the weighted sum of the matrix's rows in that run."""
         if isinstance(matrix, np.ndarray):
-            gradients = np.add.reduceat(matrix * g[:, None], self.starts)
-        else:
-            gradients = to_sparse((g, (self.run, np.arange(len(t))))) @ matrix
-        return Factor(gradients, -weights[self.starts])
+            return np.add.reduceat(matrix * weights[:, None], self.starts)
+        return to_sparse((weights, (self.run, np.arange(len(weights))))) @ matrix
 
 
 class RelEntr(Kernel):
@@ -336,7 +340,9 @@ class RelEntr(Kernel):
         """A pair's Hessian is (1, -x / y)(1, -x / y)' / x."""
         x, y = _positive_part(t[0::2]), _positive_part(t[1::2])
         rows = matrix[0::2] - matrix[1::2] * (x / y)[:, None]
-        return Factor(rows if isinstance(rows, np.ndarray) else to_sparse(rows), weights[0::2] / x)
+        if not isinstance(rows, np.ndarray):
+            rows = to_sparse(rows)
+        return Factor(rows, weights[0::2] / x, lambda: abs(matrix[0::2]) + abs(matrix[1::2]))
 
 
 def power_kernel(p: float) -> type[Kernel]:

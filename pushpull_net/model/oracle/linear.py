@@ -171,7 +171,13 @@ class Linear:
             return Linear(constant, *triplets.merge(products))
         most = matrix.shape[0] * len(np.unique(self.column))
         if not isinstance(matrix, np.ndarray):
-            most = min(most, int(self.counts()[matrix.indices].sum(dtype=np.int64)))
+            runs = Runs.of(self.row, matrix.indices)
+            if runs.total <= SMALL:
+                terms = triplets.take(self.coefficients, runs)  # Their rows count the matrix's entries.
+                row = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))[terms.row]
+                products = terms._replace(row=row, weight=matrix.data[terms.row] * terms.weight)
+                return Linear(constant, *triplets.merge(products))
+            most = min(most, runs.total)
         require_room(most)
         return Linear(constant, *triplets.mapped(self.coefficients, matrix))
 
@@ -229,6 +235,11 @@ def to_sparse(source: object, shape: Shape | None = None) -> Matrix:
 
 def to_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def pattern_of(matrix: Matrix) -> Matrix:
+    """1 wherever the matrix is not 0. Sums and products of patterns cannot cancel, so they show the structure."""
+    return (matrix != 0).astype(float)
 
 
 def stacked_rows(matrices: Sequence[Matrix], width: int) -> Matrix:

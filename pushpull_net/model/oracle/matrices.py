@@ -115,7 +115,7 @@ def _cost_factor(problem: Problem) -> Matrix | None:
     hessian = problem.functions.hessian(np.zeros(problem.size), problem.cost_weights)
     curved = hessian.diagonal_part.nonzero()[0]
     diagonal = Linear.columns(0, (problem.size,)).scaled(np.sqrt(hessian.diagonal_part)).take(curved)
-    parts = [matrix * np.sqrt(weights)[:, None] for matrix, weights in hessian.factors]
+    parts = [matrix * np.sqrt(weights)[:, None] for matrix, weights, _ in hessian.factors]
     factor = stacked_rows([diagonal.matrix(problem.size), *parts], problem.size)
     return factor if factor.shape[0] else None
 
@@ -153,6 +153,7 @@ def _own_fields(program: QuadraticProgram, shared_size: int) -> dict[str, Any]:
             [region.lower, region.upper, coupled.is_inequality, local.is_inequality],
         ),
         "helpers": 0,
+        "retainable": None,
         "cones": None,
         "nonsmooth": "",
         "has_weightless_domains": False,

@@ -17,12 +17,13 @@ shared set, and all of the right-hand side.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pushpull_net.model.oracle.analyses import Analyses
 from pushpull_net.model.oracle.linear import Indices, Mask, Matrix
 from pushpull_net.model.oracle.sets import FeasibleSet
 from pushpull_net.model.oracle.smooth import SmoothMap
@@ -76,6 +77,10 @@ class Problem:
     has_weightless_domains: bool = False  # Some local row holds the domain of a function whose weight is 0.
     # v with each helper at the value of what it stands for, so that f, h and c are the scenario's own.
     tightened: Callable[[Array], Array] = np.copy
+    # `newton` may retain these entries of v, and the local rows on them: see compiler/retention.py. With None, the
+    # agent eliminates every local unknown, and sends keys of its positions alone.
+    retainable: Indices | None = None
+    analyses: Analyses = field(default_factory=Analyses)
 
     @cached_property
     def digest(self) -> str:

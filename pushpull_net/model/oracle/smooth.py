@@ -15,6 +15,7 @@ from pushpull_net.model.oracle.linear import (
     Mask,
     Matrix,
     add,
+    pattern_of,
     stacked_rows,
     to_dense,
     to_sparse,
@@ -48,6 +49,14 @@ class Group:
     @cached_property
     def sparse_A(self) -> Matrix:
         return to_sparse(self.A)
+
+    @cached_property
+    def abs_A_T(self) -> Matrix:
+        return abs(self.A_T)
+
+    @cached_property
+    def abs_W_T(self) -> Matrix:
+        return abs(self.W_T)
 
 
 class SmoothMap:
@@ -134,12 +143,24 @@ class SmoothMap:
 
     def jacobian(self, v: Array) -> Matrix:
         """G + Σ W diag(φ'(t)) A, where t = A v + b. It is dense or CSR, and the same of the two at every v."""
-        dense = isinstance(self._G, np.ndarray) or self.rows <= _FEW_ROWS
+        dense = self._has_dense_jacobian
         total = to_dense(self._G).copy() if dense else self._G.copy()
         for group in self._groups:
             weighted = group.W * group.kernel.gradient(group.A.dot(v) + group.b)
             total = total + (to_dense(weighted @ group.A) if dense else to_sparse(weighted) @ group.sparse_A)
         return total
+
+    def jacobian_pattern(self) -> Matrix:
+        """A matrix that is positive wherever the Jacobian may be non-zero at some v, and 0 elsewhere."""
+        convert = to_dense if self._has_dense_jacobian else to_sparse
+        total = convert(pattern_of(self._G))
+        for group in self._groups:
+            total = total + convert(pattern_of(group.W) @ pattern_of(group.A))
+        return total
+
+    @property
+    def _has_dense_jacobian(self) -> bool:
+        return isinstance(self._G, np.ndarray) or self.rows <= _FEW_ROWS
 
     def terms(self, v: Array) -> Array:
         """The scale of the rows' rounding: |G| |v| + |c| + Σ |W| (|φ(t)| + |φ'(t)| (|A| |v| + |b|))."""
@@ -159,13 +180,17 @@ class SmoothMap:
         """Those of the `gradient_terms` that come from a linear term, or from a function with no floor."""
         return self._gradient_terms(v, weights, lambda kernel, t: _finite(kernel.unbounded_slopes(t)))
 
+    @cached_property
+    def _abs_G_T(self) -> Matrix:
+        return abs(self._G_T)
+
     def _gradient_terms(self, v: Array, weights: Array, slopes: Callable[[Kernel, Array], Array]) -> Array:
         weights = np.abs(weights)
-        total = abs(self._G_T) @ weights
+        total = self._abs_G_T @ weights
         for group in self._groups:
             t = group.A.dot(v) + group.b
-            by_argument = abs(group.W_T) @ weights
-            total += abs(group.A_T) @ (by_argument * slopes(group.kernel, t))
+            by_argument = group.abs_W_T @ weights
+            total += group.abs_A_T @ (by_argument * slopes(group.kernel, t))
         return total
 
     def hessian(self, v: Array, weights: Array, with_domains: bool = True) -> Hessian:

@@ -18,6 +18,14 @@ def summed(parts):
     return Sparse(keys, values)
 
 
+def rows_for(problem, broadcast):
+    rows = broadcast.table[problem.positions]
+    if broadcast.addressed is None:
+        return rows
+    keys, addressed = broadcast.addressed
+    return np.vstack([rows, addressed[(keys - problem.width) % len(problem.agents) == problem.index]])
+
+
 def answers_to(phases, problems):
     root = phases[0]
     assert all(type(phase) is type(root) for phase in phases), phases
@@ -29,7 +37,7 @@ def answers_to(phases, problems):
         assert all(len(phase.values) == len(root.values) for phase in phases)
         if root.table is None:
             return [root.values] * len(phases)
-        return [(root.values, root.table[problem.positions]) for problem in problems]
+        return [(root.values, rows_for(problem, root)) for problem in problems]
     if isinstance(root, AllReduceMin):
         return [np.min([phase.values for phase in phases], axis=0)] * len(phases)
     return [None] * len(phases)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import pushpull_net
-from pushpull_net.methods.newton.kkt.linalg import Factorisation
+from pushpull_net.methods.newton.linear.factorisation import Factorisation
+from pushpull_net.methods.newton.termination.measures import CertificateMaxima, CertificateSums, Measures
+from pushpull_net.methods.newton.termination.monitor import Optimality
 from pushpull_net.model.reference import judge
 from tests.support.common import CASES
 
@@ -170,3 +172,13 @@ def test_a_lasting_breakdown_is_a_stall_at_the_best_point(monkeypatch, factor):
     assert result.status == "round_limit" and "stalled" in result.message
     assert result.objective == pytest.approx(-44, rel=0.1)
     assert all(np.isfinite(values).all() for values in result.multipliers.values())
+
+
+def test_a_stalled_run_keeps_an_exact_point_before_one_that_rounding_has_put_outside_a_domain():
+    def measures(violation):
+        return Measures(1.0, 0.0, CertificateSums(), CertificateMaxima(violation=violation), cost_scale=1.0)
+
+    monitor = Optimality(1e-6)
+    monitor.best, monitor._best_multiplier_error = measures(violation=0.0), 1e-3
+    assert monitor._is_better(measures(violation=0.0), multiplier_error=1e-9)
+    assert not monitor._is_better(measures(violation=1e-16), multiplier_error=1e-9)

@@ -157,9 +157,11 @@ class Sequencer:
         if wanted.reading is not None:
             self._journal.check(wanted.reading)
         if wanted.positions is not None:
-            if len(wanted.positions) % 8 or (np.frombuffer(wanted.positions, "<u8") >= self._width).any():
+            positions = np.frombuffer(wanted.positions, "<u8", len(wanted.positions) // 8)
+            is_known = (positions < self._width) | (positions == self._width + agent)
+            if len(wanted.positions) % 8 or not is_known.all():
                 raise ProtocolError("it uses a position that the problem does not have")
-            known[agent] = np.frombuffer(wanted.positions, "<i8").tolist()
+            known[agent] = positions.tolist()
         if wanted.has_table and agent not in known:
             raise ProtocolError("it asked for a table's rows, and did not say which")
 

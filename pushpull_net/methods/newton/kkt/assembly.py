@@ -8,7 +8,6 @@ import numpy as np
 
 from pushpull_net.methods.newton.constants import LEAST_NUDGE, NUDGE_ULPS
 from pushpull_net.methods.newton.kkt.cones import SecondOrderCones
-from pushpull_net.methods.newton.kkt.linalg import from_triplets, zeros
 from pushpull_net.methods.newton.kkt.maps import (
     Affine,
     Balls,
@@ -21,6 +20,7 @@ from pushpull_net.methods.newton.kkt.maps import (
     membership,
 )
 from pushpull_net.methods.newton.kkt.standard_form import RowKind, StandardForm
+from pushpull_net.methods.newton.linear.matrices import from_triplets, zeros
 from pushpull_net.model.oracle.linear import Indices, Mask, Matrix
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
@@ -60,7 +60,7 @@ def feasibility_form(problem: Problem, is_alone: bool = False) -> StandardForm:
     form = assembled(problem, blocks, is_affine=bool(problem.functions.is_affine[chosen].all()))
     if is_alone:
         shared = form.shared
-        return replace(form, coupled=0, positions=np.arange(shared), width=shared, is_root=True, agents=1)
+        return replace(form, coupled=0, positions=np.arange(shared), width=shared, index=ROOT_AGENT, agents=1)
     return form
 
 
@@ -120,8 +120,10 @@ def assembled(problem: Problem, blocks: Sequence[RowBlock], is_affine: bool) -> 
         coupled=len(problem.coupled_rhs),
         positions=problem.positions,
         width=problem.width,
-        is_root=problem.index == ROOT_AGENT,
+        index=problem.index,
         agents=len(problem.agents),
+        retainable=problem.retainable,
+        analyses=problem.analyses,
     )
 
 

@@ -1,6 +1,8 @@
 """The reduce and the broadcast of `newton`, for vectors and for tables by position.
 
 A *position* is a shared variable or a coupled row. An agent's table has a line for each position that it uses.
+It may have more lines after those, for the local unknowns that it retains. Each line has a *key*. That of a position
+is its number, and that of agent i's k-th retained unknown is width + k * agents + i.
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,8 @@ from topology_server.common.blocks import Array
 
 # A number has overflowed if |number| >= _OVERFLOW. What is not finite is sent as ±HUGE.
 _OVERFLOW = HUGE / 2
+# The entry of the Schur complement that joins the keys i >= j has the key i * _STRIDE + j.
+_STRIDE = 2**31
 
 
 class Summed(NamedTuple):
@@ -24,9 +28,28 @@ class Summed(NamedTuple):
 
     total: Array
     maxima: Array
-    keys: Indices  # The keys are the positions of the table's lines. The root has every position.
+    keys: Indices  # The keys are those of the table's lines, which begin with all the root's positions.
     table: Array
     schur: Sparse | None
+
+
+def retained_keys(form: StandardForm, count: int) -> Indices:
+    """The keys of this agent's first so many retained unknowns."""
+    return form.width + np.arange(count) * form.agents + form.index
+
+
+def entry_keys(keys: Indices, rows: Indices, columns: Indices) -> Indices:
+    """The keys of entries of the Schur complement's lower triangle, whose rows and columns are counted in `keys`."""
+    return keys[rows].astype(np.int64) * _STRIDE + keys[columns]
+
+
+def entry_ends(entries: Indices) -> tuple[Indices, Indices]:
+    """The keys of each entry's row and column."""
+    return np.divmod(entries, _STRIDE)
+
+
+def is_on_diagonal(entries: Indices) -> Mask:
+    return entries % (_STRIDE + 1) == 0
 
 
 def reduce(
@@ -36,7 +59,10 @@ def reduce(
 
     No share may be missing from a sum, so lost ones are repaired even in a run that has the repair turned off.
     """
-    sparse = [Sparse(form.positions, bounded(table))]
+    keys = form.positions
+    if len(table) > len(keys):
+        keys = np.append(keys, retained_keys(form, len(table) - len(keys)))
+    sparse = [Sparse(keys, bounded(table))]
     if schur is not None:
         sparse.append(Sparse(schur.keys, bounded(schur.values)))
     reduced = yield Reduce(bounded(total), bounded(maxima), protected=True, sparse=sparse)
@@ -52,16 +78,35 @@ def reduce(
     )
 
 
-def broadcast(form: StandardForm, values: ArrayLike, table: Array) -> Program[tuple[Array, Array]]:
-    """The root's values, and its table at this agent's positions.
+def broadcast(
+    form: StandardForm, values: ArrayLike, table: Array, keys: Indices | None = None
+) -> Program[tuple[Array, Array]]:
+    """The root's values, and this agent's lines of the root's table, whose `keys` are needed if any are retained.
 
     Of what the other agents pass, only the length of the values and the table's count of columns matter.
     """
-    whole = np.zeros((form.width if form.is_root else 0, table.shape[1]))
-    if form.is_root:
-        whole[form.positions] = bounded(table)
-    heard, own = yield Broadcast(bounded(values), whole)
-    return heard, own[: len(form.positions)]
+    if not form.is_root:
+        heard, own = yield Broadcast(bounded(values), np.zeros((0, table.shape[1])))
+        return heard, _without_unused_positions(form, own)
+
+    table = bounded(table)
+    count = len(form.positions)
+    whole = np.zeros((form.width, table.shape[1]))
+    whole[form.positions] = table[:count]
+    if keys is None or len(keys) == count:
+        heard, _ = yield Broadcast(bounded(values), whole)
+        return heard, table
+    is_own = (keys < form.width) | ((keys - form.width) % form.agents == form.index)
+    heard, _ = yield Broadcast(bounded(values), whole, addressed=Sparse(keys[~is_own], table[~is_own]))
+    return heard, table[is_own]
+
+
+def _without_unused_positions(form: StandardForm, own: Array) -> Array:
+    """An agent is sent all its problem's positions, but Phase I has no coupled row."""
+    if not form.unused_positions:
+        return own
+    count = len(form.positions)
+    return np.delete(own, slice(count, count + form.unused_positions), axis=0)
 
 
 def coupled_table(form: StandardForm, by_row: NDArray) -> Array:

@@ -17,11 +17,11 @@ from enum import IntEnum
 
 import numpy as np
 
-from pushpull_net.methods.newton.kkt.cones import NesterovTodd, SecondOrderCones
+from pushpull_net.methods.newton.kkt.cones import NesterovTodd, SecondOrderCones, SquaredScaling
+from pushpull_net.methods.newton.kkt.entries import KktMatrix
 from pushpull_net.methods.newton.kkt.iterate import Directions, PrimalDual
-from pushpull_net.methods.newton.kkt.linalg import from_triplets
-from pushpull_net.methods.newton.kkt.schur import LocalSystem
-from pushpull_net.model.oracle.hessian import Factor
+from pushpull_net.methods.newton.kkt.local_system import local_system
+from pushpull_net.methods.newton.linear.fronts import Condensed
 from topology_server.common.blocks import Array
 
 
@@ -31,7 +31,9 @@ class Side(IntEnum):
     DUAL_RESIDUAL = 0  # θ_v = 1
     PRIMAL_RESIDUAL = 1  # θ_y = 1
     COMPLEMENTARITY = 2  # change = -s z
-    CENTRING = 3  # change = 1
+    # The next has change = μ - s z, and not 1. A centring step is then no difference of two large solutions, so its
+    # rounding error is small where it is small itself, and such steps act as iterative refinement.
+    CENTRING = 3
     CORRECTOR = 4  # change = -ds dz, which is Mehrotra's term
 
 
@@ -45,9 +47,11 @@ class NewtonEquations:
         self.point = point
         self.cost, self.g = form.value(point.v)
         self.derivatives = form.derivatives(point.v, point.y)
-        cost_gradient, jacobian, abs_jacobian, hessian = self.derivatives
-        self.gradient = cost_gradient + point.y @ jacobian  # This is the Lagrangian's, apart from the bounds.
-        self.regularisation = point.regularisation(np.abs(cost_gradient) + np.abs(point.y) @ abs_jacobian)
+        cost_gradient, jacobian, _, hessian, jacobian_T, abs_jacobian_T = self.derivatives
+        self.gradient = (
+            cost_gradient + jacobian_T @ point.y
+        )  # This is the Lagrangian's, apart from the bounds.
+        self.regularisation = point.regularisation(np.abs(cost_gradient) + abs_jacobian_T @ np.abs(point.y))
 
         pairs = form.pairs
         self._order = form.variables + form.rows
@@ -56,23 +60,28 @@ class NewtonEquations:
         # This is the sign with which the eliminated one enters the right side.
         self._sign = np.concatenate([pairs.sign[pairs.of_bounds], -pairs.sign[pairs.of_rows]])
 
-        self._changes = np.zeros((len(point.s), SIDES))  # by pair
+        self._changes = np.zeros((len(point.s), SIDES), order="F")  # by pair
         self._changes[:, Side.COMPLEMENTARITY] = -point.s * point.z
-        self._changes[:, Side.CENTRING] = 1.0
         self.sides = self._right_sides()  # by unknown
 
         barrier = self._by_unknown(pairs.sign * self._sign * self._eliminated / self._kept)
         diagonal = self.regularisation * form.is_owned + barrier
-        cone_block = self._eliminate_cones(form.cones, diagonal) if form.cones else None
-        self.system = LocalSystem(form, hessian, jacobian, diagonal, cone_block)
+        cone_scaling = self._eliminate_cones(form.cones, diagonal) if form.cones else None
+        self.system = local_system(form, KktMatrix(hessian, jacobian, diagonal, cone_scaling))
 
-    def directions(self, weights: Array, coupling: Array) -> Directions:
-        """Completes the directions that combine the right sides by these weights, from the root's part of them."""
+    def directions(self, condensed: Condensed, weights: Array, coupling: Array) -> Directions:
+        """Completes the directions that combine the right sides by these weights, from the root's part of them.
+
+        Sides that were not `condensed` must have the weight 0.
+        """
         form = self.point.form
         pairs = form.pairs
-        unknowns = self.system.back_substitute(self.sides @ weights, coupling)
-        kept = pairs.sign[:, None] * unknowns[pairs.at]
-        eliminated = (self._changes @ weights - self._eliminated[:, None] * kept) / self._kept[:, None]
+        inner = condensed.inner @ weights[: condensed.inner.shape[1]]
+        # The columns are long and few, so NumPy is several times as quick if each lies together in memory.
+        unknowns = np.asfortranarray(self.system.back_substitute(inner, coupling))
+        kept = pairs.sign[:, None] * unknowns.T.take(pairs.at, axis=1).T
+        changes = np.matmul(self._changes, weights, order="F")
+        eliminated = (changes - self._eliminated[:, None] * kept) / self._kept[:, None]
         return Directions(
             unknowns=unknowns,
             s=np.concatenate([kept[pairs.of_bounds], eliminated[pairs.of_rows]]),
@@ -91,6 +100,17 @@ class NewtonEquations:
             rates = np.maximum(rates, cones.rate(point.cone_s[:, None], directions.cone_s))
             rates = np.maximum(rates, cones.rate(point.y[form.cone_rows, None], dz))
         return rates
+
+    def set_centring(self, mu: float) -> None:
+        """Makes the fourth right side, once the mean complementarity of all agents is known."""
+        point = self.point
+        form = point.form
+        change = mu - point.s * point.z
+        self._changes[:, Side.CENTRING] = change
+        self.sides[:, Side.CENTRING] = self._by_unknown(self._sign * change / self._kept)
+        if form.cones:
+            inverse_z = form.cones.inverse(point.y[form.cone_rows, None])[:, 0]
+            self._cone_sides[:, Side.CENTRING] = point.cone_s - mu * inverse_z
 
     def set_corrector(self, predictor: Directions, dtau: float) -> float:
         """Makes the last right side from the predictor, and returns this agent's part of ds . dz.
@@ -116,7 +136,7 @@ class NewtonEquations:
         return np.bincount(self.point.form.pairs.at, by_pair, self._order)
 
     def _right_sides(self) -> Array:
-        """A pair's change enters as sign change / kept. The corrector's side waits for `set_corrector`."""
+        """A pair's change enters as sign change / kept. The last two sides are set later."""
         n = self.point.form.variables
         # These are the bounds' multipliers in -r_v, and the slacks in -r_y.
         of_pairs = self._by_unknown(self._sign * self._eliminated)
@@ -124,7 +144,6 @@ class NewtonEquations:
         sides[:n, Side.DUAL_RESIDUAL] = of_pairs[:n] - self.gradient
         sides[n:, Side.PRIMAL_RESIDUAL] = of_pairs[n:] - self.g
         sides[:, Side.COMPLEMENTARITY] = -of_pairs
-        sides[:, Side.CENTRING] = self._by_unknown(self._sign / self._kept)
         return sides
 
     # Second-order cones
@@ -135,10 +154,10 @@ class NewtonEquations:
         form = self.point.form
         return self.sides[form.variables :][form.cone_rows]
 
-    def _eliminate_cones(self, cones: SecondOrderCones, diagonal: Array) -> Factor:
+    def _eliminate_cones(self, cones: SecondOrderCones, diagonal: Array) -> SquaredScaling:
         """Eliminates Δs = W u - W² Δz, where λ ∘ u = change and W is the Nesterov-Todd scaling.
 
-        It adds to the right sides, puts the diagonal part of -W² into `diagonal`, and returns the rest of -W².
+        It adds to the right sides, puts the diagonal part of -W² into `diagonal`, and returns W².
         """
         point = self.point
         form = point.form
@@ -148,21 +167,14 @@ class NewtonEquations:
         sides = self._cone_sides
         sides[:, Side.PRIMAL_RESIDUAL] -= point.cone_s
         sides[:, Side.COMPLEMENTARITY] += point.cone_s
-        sides[:, Side.CENTRING] -= cones.inverse(z)[:, 0]
 
         squared = self._scaling.squared()
         diagonal[form.variables :][form.cone_rows] -= squared.diagonal
-        # The factor has a row for the vector a of each cone, and then a row for each b.
-        vectors = from_triplets(
-            rows=np.append(cones.cone, cones.count + cones.cone),
-            columns=np.tile(np.arange(form.cone_rows.start, form.cone_rows.stop), 2),
-            values=np.append(squared.a, squared.b),
-            shape=(2 * cones.count, form.rows),
-        )
-        return Factor(vectors, np.repeat([-1.0, 1.0], cones.count))
+        return squared
 
     def _cone_slack_changes(self, weights: Array, unknowns: Array) -> Array:
         """Δs = -θ_y r_y - J Δv. It is taken from this linear equation, since W is ill-conditioned near the end."""
         form = self.point.form
         residual = self._cone_sides[:, Side.PRIMAL_RESIDUAL, None] * weights[Side.PRIMAL_RESIDUAL]
-        return residual - (self.derivatives.jacobian @ unknowns[: form.variables])[form.cone_rows]
+        changes = residual - (self.derivatives.jacobian @ unknowns[: form.variables])[form.cone_rows]
+        return np.asfortranarray(changes)

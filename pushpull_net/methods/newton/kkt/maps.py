@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pushpull_net.methods.newton.kkt.linalg import from_triplets, is_dense, joined, zeros
+from pushpull_net.methods.newton.linear.matrices import from_triplets, is_dense, joined, zeros
 from pushpull_net.methods.newton.termination.tolerances import ROUNDING
 from pushpull_net.model.oracle.hessian import Factor, Hessian
-from pushpull_net.model.oracle.linear import Indices, Matrix
+from pushpull_net.model.oracle.linear import Indices, Matrix, pattern_of
 from topology_server.common.blocks import Array
 
 
@@ -24,6 +24,9 @@ class Map(Protocol):
         """The rows with every term taken as positive, which is the scale of their rounding."""
 
     def jacobian(self, v: Array) -> Matrix: ...
+
+    def jacobian_pattern(self) -> Matrix:
+        """A matrix that is positive wherever the Jacobian may be non-zero at some v, and 0 elsewhere."""
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
         """The Hessian of weights . rows."""
@@ -47,6 +50,9 @@ class Affine(NamedTuple):
 
     def jacobian(self, v: Array) -> Matrix:
         return self.matrix
+
+    def jacobian_pattern(self) -> Matrix:
+        return pattern_of(self.matrix)
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
         return Hessian(np.zeros(len(v)))
@@ -79,6 +85,9 @@ class Balls(NamedTuple):
         matrix = self.members * v * (1 / self.radii)[:, None]
         return matrix if is_dense(matrix) else matrix.tocsr()
 
+    def jacobian_pattern(self) -> Matrix:
+        return self.members
+
     def hessian(self, v: Array, weights: Array) -> Hessian:
         return Hessian(weights / self.radii @ self.members)
 
@@ -101,6 +110,9 @@ class Selected(NamedTuple):
 
     def jacobian(self, v: Array) -> Matrix:
         return self.function.jacobian(v)[self.chosen]
+
+    def jacobian_pattern(self) -> Matrix:
+        return self.function.jacobian_pattern()[self.chosen]
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
         all_weights = np.zeros(self.function.rows)
@@ -127,6 +139,9 @@ class Nudged(NamedTuple):
     def jacobian(self, v: Array) -> Matrix:
         return self.function.jacobian(v + self.nudge)
 
+    def jacobian_pattern(self) -> Matrix:
+        return self.function.jacobian_pattern()
+
     def hessian(self, v: Array, weights: Array) -> Hessian:
         return self.function.hessian(v + self.nudge, weights)
 
@@ -148,6 +163,9 @@ class Stacked(NamedTuple):
 
     def jacobian(self, v: Array) -> Matrix:
         return joined([part.jacobian(v) for part in self.parts])
+
+    def jacobian_pattern(self) -> Matrix:
+        return joined([part.jacobian_pattern() for part in self.parts])
 
     def hessian(self, v: Array, weights: Array) -> Hessian:
         diagonal = np.zeros(len(v))
@@ -184,11 +202,23 @@ class Extended(NamedTuple):
         v, _ = self._split(point)
         return joined([self.function.jacobian(v), self.matrix], axis=1)
 
+    def jacobian_pattern(self) -> Matrix:
+        return joined([self.function.jacobian_pattern(), pattern_of(self.matrix)], axis=1)
+
     def hessian(self, point: Array, weights: Array) -> Hessian:
         v, e = self._split(point)
         inner = self.function.hessian(v, weights).completed()
-        factors = [Factor(joined([A, zeros(len(w), len(e))], axis=1), w) for A, w in inner.factors]
-        return Hessian(np.concatenate([inner.diagonal_part, np.zeros(len(e))]), factors)
+        return Hessian(
+            np.append(inner.diagonal_part, np.zeros(len(e))), list(map(self._widened, inner.factors))
+        )
+
+    def _widened(self, factor: Factor) -> Factor:
+        """With a column of zeros for each of e."""
+        padding = zeros(len(factor.weights), self.matrix.shape[1])
+        widened = Factor(joined([factor.matrix, padding], axis=1), factor.weights)
+        if factor.support is None:
+            return widened
+        return widened._replace(support=lambda: joined([factor.pattern(), padding], axis=1))
 
     def _split(self, point: Array) -> tuple[Array, Array]:
         size = len(point) - self.matrix.shape[1]

@@ -23,9 +23,11 @@ from pushpull_net.methods.base.allreduce import HUGE
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import ANCHOR, INSET, ROUNDED_ZERO, WIDEST_SCALE
 from pushpull_net.methods.newton.kkt.collectives import broadcast, coupled_table, reduce
-from pushpull_net.methods.newton.kkt.linalg import from_triplets, triplets
-from pushpull_net.methods.newton.kkt.schur import LocalSystem, SchurSystem
+from pushpull_net.methods.newton.kkt.entries import KktMatrix
+from pushpull_net.methods.newton.kkt.local_system import LocalSystem, local_system
+from pushpull_net.methods.newton.kkt.schur import SchurSystem
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
+from pushpull_net.methods.newton.linear.matrices import from_triplets, triplets
 from pushpull_net.model.oracle.hessian import Hessian
 from pushpull_net.model.oracle.linear import Indices, Mask, Matrix
 from topology_server.common.blocks import Array
@@ -49,7 +51,7 @@ class CostScaleSums(NamedTuple):
 
 
 class ScaleTable(NamedTuple):
-    """What the root broadcasts, by position."""
+    """What the root broadcasts, for each coupling unknown."""
 
     log_scale: Array
     start: Array  # The start is the root's v, so that all agents begin from the same shared variables.
@@ -101,7 +103,7 @@ class NormalEquations:
 
     def system(self) -> LocalSystem:
         no_hessian = Hessian(np.zeros(self._form.variables))
-        return LocalSystem(self._form, no_hessian, self._off_diagonal, self._diagonal)
+        return local_system(self._form, KktMatrix(no_hessian, self._off_diagonal, self._diagonal))
 
 
 def curtis_reid(
@@ -109,7 +111,7 @@ def curtis_reid(
 ) -> Program[tuple[Array, Array]]:
     """The variables' scales, and v with the root's shared variables. `arguments` A v + b have a natural size of 1."""
     _, g = form.value(v)
-    gradient, jacobian, abs_jacobian, hessian = form.derivatives(v, np.zeros(form.rows))
+    gradient, jacobian, abs_jacobian, hessian, *_ = form.derivatives(v, np.zeros(form.rows))
     curvature = hessian.diagonal()
     width = form.upper - form.lower
     widest = np.full(form.variables, np.inf)
@@ -155,16 +157,20 @@ def _solve(form: StandardForm, equations: NormalEquations, v: Array) -> Program[
 
     gamma = 0.0
     answer = ScaleTable(np.zeros(0), np.zeros(0))
+    keys = None
     if summed is not None:
         sums = CostScaleSums(*summed.total)
-        coupling, gram = SchurSystem(form, summed.schur).solve(summed.table)
+        coupling, gram = SchurSystem(form, summed).solve(summed.table)
         _, (c_dot_b, c_dot_c) = gram
         gamma = (sums.e + (sums.c_dot_b + c_dot_b)) / (sums.d + ANCHOR - (sums.c_dot_c + c_dot_c))
-        answer = ScaleTable(coupling @ [1, gamma], np.append(v[: form.shared], np.zeros(form.coupled)))
-    (gamma,), table = yield from broadcast(form, [gamma], answer.pack())
+        keys = summed.keys
+        answer = ScaleTable(
+            coupling @ [1, gamma], np.append(v[: form.shared], np.zeros(len(keys) - form.shared))
+        )
+    (gamma,), table = yield from broadcast(form, [gamma], answer.pack(), keys)
 
     answer = ScaleTable.unpack(table)
-    x = system.back_substitute(b_and_c @ [[1], [gamma]], answer.log_scale[:, None])
+    x = system.back_substitute(condensed.inner @ [[1], [gamma]], answer.log_scale[:, None])
     return x[: form.variables, 0], np.append(answer.start[: form.shared], v[form.shared :])
 
 
@@ -205,7 +211,7 @@ class ScaledStart(NamedTuple):
 def function_scales(form: StandardForm, v: Array, scale: Array) -> Program[ScaledStart]:
     """The scales of the rows and the cost at v, from those of the variables."""
     _, g = form.value(v)
-    gradient, _, abs_jacobian, hessian = form.derivatives(v, np.zeros(form.rows))
+    gradient, _, abs_jacobian, hessian, *_ = form.derivatives(v, np.zeros(form.rows))
     moves = np.where(form.is_movable, scale, 0.0)
     by_row = RowsAtStart(g, change=abs_jacobian @ moves, terms=abs_jacobian @ abs(v) + abs(form.rhs)).pack()
     own = StartSums(

@@ -20,10 +20,12 @@ import numpy as np
 
 from pushpull_net.methods.newton.kkt.cones import SecondOrderCones
 from pushpull_net.methods.newton.kkt.maps import Map
+from pushpull_net.model.oracle.analyses import Analyses
 from pushpull_net.model.oracle.hessian import Hessian
 from pushpull_net.model.oracle.linear import Indices, Mask, Matrix
 from pushpull_net.model.oracle.smooth import SmoothMap
 from topology_server.common.blocks import Array
+from topology_server.protocol.messages import ROOT_AGENT
 
 
 class RowKind(IntEnum):
@@ -39,6 +41,9 @@ class Derivatives(NamedTuple):
     jacobian: Matrix  # The Jacobian J is that of g.
     abs_jacobian: Matrix  # The absolute values are |J|, entry by entry.
     hessian: Hessian  # The Hessian is that of the Lagrangian f + y . g.
+    # These are J' and |J|'. They are kept since SciPy builds a new object for each transpose.
+    jacobian_T: Matrix
+    abs_jacobian_T: Matrix
 
 
 class Pairs(NamedTuple):
@@ -79,12 +84,21 @@ class StandardForm:
     coupled: int
     positions: Indices
     width: int
-    is_root: bool
+    index: int
     agents: int
 
+    # `Problem` explains these two.
+    retainable: Indices | None
+    analyses: Analyses
+
+    unused_positions: int = 0  # So many of the problem's positions are left out, after those of the form.
     elastic: Matrix | None = None  # The elastic variables e are the last of v, and add elastic @ e to g.
     relaxation: Array | None = None  # The relaxation is taken off g.
     stated: SmoothMap | None = None  # The stated functions are the problem's own, if these begin with them.
+
+    @cached_property
+    def is_root(self) -> bool:
+        return self.index == ROOT_AGENT
 
     @cached_property
     def variables(self) -> int:
@@ -210,6 +224,11 @@ class StandardForm:
             return np.zeros(self.variables)
         return self.stated.unbounded_gradient_terms(v, np.append(1.0, y[: self.stated.rows - 1]))
 
+    @cached_property
+    def jacobian_pattern(self) -> Matrix:
+        """A matrix that is positive wherever J may be non-zero at some v, and 0 elsewhere."""
+        return self.functions.jacobian_pattern()[1:]
+
     def derivatives(self, v: Array, y: Array) -> Derivatives:
         """Those of an LP or a separable QP are worked out once, at 0."""
         may_be_undefined_at_zero = not self.has_cost and self.in_domain.any()
@@ -222,12 +241,15 @@ class StandardForm:
     def _derivatives(self, v: Array, y: Array) -> Derivatives:
         whole = self.functions.jacobian(v)
         jacobian = whole[1:]
+        abs_jacobian = abs(jacobian)
         weights = np.concatenate([[1.0], y * self.is_inequality])  # the other rows are affine
         return Derivatives(
             gradient=np.ones(1) @ whole[:1],  # a dense vector, even if the matrix is sparse
             jacobian=jacobian,
-            abs_jacobian=abs(jacobian),
+            abs_jacobian=abs_jacobian,
             hessian=self.functions.hessian(v, weights).completed(),
+            jacobian_T=jacobian.T,
+            abs_jacobian_T=abs_jacobian.T,
         )
 
     @cached_property

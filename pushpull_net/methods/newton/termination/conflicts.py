@@ -143,7 +143,7 @@ def _are_certificates(point: PrimalDual, choices: Array) -> Program[list[bool]]:
     form = point.form
     _, with_elastic = form.value(point.v)
     g = without_elastic(point, with_elastic)
-    _, jacobian, abs_jacobian, _ = form.derivatives(point.v, point.y)
+    _, jacobian, abs_jacobian, *_ = form.derivatives(point.v, point.y)
     gradients = np.zeros((form.variables + form.rows, 2 * len(choices)))  # by unknown
     gradients[: form.variables] = WithTerms((choices @ jacobian).T, (np.abs(choices) @ abs_jacobian).T).pack()
 

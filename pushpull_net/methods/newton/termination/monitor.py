@@ -180,9 +180,13 @@ class Optimality(Monitor):
         # Gaps above the cost's size say nothing, so among those points the latest feasible one is taken.
         error = self._error(measures, most_gap=1.0)
         best_error = self._error(self.best, most_gap=1.0)
-        if max(error, best_error) <= self.tol:
-            return multiplier_error < self._best_multiplier_error
-        return error <= best_error
+        if not max(error, best_error) <= self.tol:
+            return error <= best_error
+        # A point that meets every row exactly is inside every domain, and one that is off by rounding may not be.
+        is_exact_and_settled = self.best.maxima.violation == 0 and self._best_multiplier_error <= 1
+        if is_exact_and_settled and measures.maxima.violation > 0:
+            return False
+        return multiplier_error < self._best_multiplier_error
 
     def _cannot_meet_the_rows(self, measures: Measures) -> bool:
         """Whether the rows are infeasible by what may be rounding, and this point does not meet them well enough."""
@@ -197,8 +201,10 @@ class Optimality(Monitor):
             if measures.sums.weighted_rows > abs(measures.cost) + point.scales.cost:
                 return Termination.SUSPECTED_INFEASIBLE  # the rows outweigh the cost
             return Termination.SUSPECTED_UNBOUNDED
-        # The slope of a log may be lost in rounding before the iterates are far.
-        if optimality.is_complementary(measures) and math.isinf(optimality.relative_gap(measures)):
+        # The slope of a log may be lost in rounding before the iterates are far. The start's gap says nothing of
+        # that, since it is infinite whenever a variable is free.
+        has_no_bound = point.steps > 0 and math.isinf(optimality.relative_gap(measures))
+        if has_no_bound and optimality.is_complementary(measures):
             return Termination.SUSPECTED_UNBOUNDED
         return Termination.RUNNING
 

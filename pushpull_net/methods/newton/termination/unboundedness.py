@@ -14,10 +14,10 @@ from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.kkt.assembly import RowBlock, affine_rows, assembled, cone_rows
-from pushpull_net.methods.newton.kkt.linalg import from_triplets, joined, zeros
 from pushpull_net.methods.newton.kkt.maps import Affine
 from pushpull_net.methods.newton.kkt.scaling import inside_bounds
 from pushpull_net.methods.newton.kkt.standard_form import RowKind, StandardForm
+from pushpull_net.methods.newton.linear.matrices import from_triplets, joined, zeros
 from pushpull_net.methods.newton.start import cold_start
 from pushpull_net.methods.newton.termination.monitor import RecessionSearch, Termination
 from pushpull_net.methods.newton.termination.recession import falling_along

@@ -53,21 +53,21 @@ class PointValues:
         by_field = np.zeros((len(AtVariables._fields), form.variables + form.rows))
         by_field[:, : form.variables] = _at_variables(equations, self.pruned)
         by_field[: len(AtRows._fields), form.variables :] = _at_rows(equations)
-        self._table = by_field.T
+        self._by_field = by_field
 
     def pack(self) -> Array:
         """This agent's part of the lines of the shared variables and the coupled rows."""
-        return self._table[self._form.at_positions]
+        return self._by_field.take(self._form.at_positions, axis=1).T
 
     def complete(self, summed: Array) -> None:
         """Takes the sum of every agent's `pack`, after which all the root's values are whole."""
-        self._table[self._form.at_positions] = summed
+        self._by_field[:, self._form.at_positions] = summed.T
 
     def at_variables(self, variables: Indices) -> AtVariables:
-        return AtVariables(*self._table[variables].T)
+        return AtVariables(*self._by_field.take(variables, axis=1))
 
     def at_rows(self, rows: Indices) -> AtRows:
-        return AtRows(*self._table[self._form.variables + rows, : len(AtRows._fields)].T)
+        return AtRows(*self._by_field[: len(AtRows._fields)].take(self._form.variables + rows, axis=1))
 
 
 def pruned_multipliers(point: PrimalDual) -> Array:
@@ -112,7 +112,7 @@ def owned_violations(form: StandardForm, g: Array, terms: Array) -> tuple[Array,
 def _at_variables(equations: NewtonEquations, pruned: Array) -> AtVariables:
     point = equations.point
     form = point.form
-    cost_gradient, jacobian, abs_jacobian, hessian = equations.derivatives
+    cost_gradient, _, _, hessian, jacobian_T, abs_jacobian_T = equations.derivatives
     abs_v = np.abs(point.v)
     curvature = np.maximum(hessian.diagonal(), 0)
     # The terms of a square's gradient cancel at its centre. The separable part of H shows how large they are, unless
@@ -124,11 +124,11 @@ def _at_variables(equations: NewtonEquations, pruned: Array) -> AtVariables:
     return AtVariables(
         cost_gradient=cost_gradient,
         gradient=equations.gradient,
-        gradient_terms=np.abs(cost_gradient) + _moduli(form, point.y) @ abs_jacobian + separable * abs_v,
+        gradient_terms=np.abs(cost_gradient) + abs_jacobian_T @ _moduli(form, point.y) + separable * abs_v,
         gradient_error=ROUNDING * hessian_times_v,
         curvature=curvature,
-        pruned_gradient=pruned @ jacobian,
-        pruned_terms=_moduli(form, pruned) @ abs_jacobian,
+        pruned_gradient=jacobian_T @ pruned,
+        pruned_terms=abs_jacobian_T @ _moduli(form, pruned),
         in_domain=form.in_domain.astype(float),
         floorless_terms=form.floorless_gradient_terms(point.v, point.y),
         pruned_floorless_terms=form.floorless_gradient_terms(point.v, pruned),
