@@ -46,7 +46,8 @@ def retainable_columns(part: AgentPart) -> Indices | None:
 
 def _retainable_columns(part: AgentPart) -> Indices | None:
     rows = lower_agent(part)
-    if triangle(len(rows.used)) <= DEAR_ENTRIES:
+    has_own_variables = rows.private.size > 0 or bool(rows.reduction.helpers)
+    if triangle(len(rows.used)) <= DEAR_ENTRIES or not has_own_variables:
         return None
     agent = agent_graph(rows)
     graph = agent.graph
