@@ -57,7 +57,7 @@ class Priority(IntEnum):
     FRAIL_AND_LATE = 5
 
 
-class Group(NamedTuple):
+class FrontGroup(NamedTuple):
     """The unknowns of one front. They are whole connected components of what the levels have left."""
 
     members: Indices
@@ -68,7 +68,7 @@ class Group(NamedTuple):
 
 class Ordering(NamedTuple):
     levels: list[Level]
-    groups: list[Group]
+    groups: list[FrontGroup]
     retained: Indices
     rest: EliminationGraph  # The rest is the graph as the levels leave it.
 
@@ -181,17 +181,17 @@ class Components:
         """The nodes that are next to any component from `first` up to `end`."""
         return distinct(self._touched[self._first_touch[first] : self._first_touch[end]])
 
-    def group(self, first: int, end: int, is_sparse: bool) -> Group:
+    def group(self, first: int, end: int, is_sparse: bool) -> FrontGroup:
         near = self.near(first, end)
         span = slice(self._first_touch[first], self._first_touch[end])
         touches = np.zeros((end - first, len(near)), bool)
         touches[self._touching[span] - first, near.searchsorted(self._touched[span])] = True
-        return Group(
+        return FrontGroup(
             self._members[self._first_member[first] : self._first_member[end]], near, touches, is_sparse
         )
 
 
-def _dense_groups(graph: EliminationGraph, among: Mask) -> Iterator[Group]:
+def _dense_groups(graph: EliminationGraph, among: Mask) -> Iterator[FrontGroup]:
     """Components that are next to much the same unknowns share a front, as in a relaxed supernode.
 
     A front of height h, next to w unknowns, takes about h (h + w)² operations, or h w² if it is diagonal. A list of
@@ -215,7 +215,7 @@ def _dense_groups(graph: EliminationGraph, among: Mask) -> Iterator[Group]:
             pending += [(middle, end), (first, middle)]
 
 
-def _sparse_groups(graph: EliminationGraph, among: Mask) -> Iterator[Group]:
+def _sparse_groups(graph: EliminationGraph, among: Mask) -> Iterator[FrontGroup]:
     """Each component alone, with its members in a fill-reducing order."""
     if not among.any():
         return

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pushpull_net.methods.newton.linear.matrices import Template
-from pushpull_net.methods.newton.linear.ordering import Group, Role, ordering
+from pushpull_net.methods.newton.linear.ordering import FrontGroup, Role, ordering
 from pushpull_net.model.oracle.elimination_graph import EliminationGraph, distinct, pairs_within
 from pushpull_net.model.oracle.linear import Indices, Matrix, to_sparse
 from topology_server.common.blocks import Array
@@ -124,7 +124,7 @@ class Symbolic:
             upper=upper,
         )
 
-    def _front_plan(self, group: Group) -> FrontPlan:
+    def _front_plan(self, group: FrontGroup) -> FrontPlan:
         places = self._places_of(group.members)
         height = len(group.members)
         by_place = self.place[group.near].argsort()
