@@ -109,7 +109,7 @@ def _cold_and_last(form: StandardForm, state: State) -> tuple[PrimalDual, Primal
     if not np.array_equal(state["positions"], form.positions) or last.form.relaxation is not None:
         return None
     # The domains are convex, so they then hold for every weight between these two.
-    for weight in (LEAST_COLD_WEIGHT, MISFIT_WEIGHT, MOST_COLD_WEIGHT):
+    for weight in (LEAST_COLD_WEIGHT, MOST_COLD_WEIGHT):
         cost, g = form.value(last.v + weight * (cold.v - last.v))
         if not (np.isfinite(cost + g.sum()) and (g < 0)[form.must_hold].all()):
             return None

@@ -48,9 +48,8 @@ class NewtonEquations:
         self.cost, self.g = form.value(point.v)
         self.derivatives = form.derivatives(point.v, point.y)
         cost_gradient, jacobian, _, hessian, jacobian_T, abs_jacobian_T = self.derivatives
-        self.gradient = (
-            cost_gradient + jacobian_T @ point.y
-        )  # This is the Lagrangian's, apart from the bounds.
+        # This is the Lagrangian's gradient, apart from the bounds.
+        self.gradient = cost_gradient + jacobian_T @ point.y
         self.regularisation = point.regularisation(np.abs(cost_gradient) + abs_jacobian_T @ np.abs(point.y))
 
         pairs = form.pairs

@@ -43,9 +43,9 @@ def local_system(form: StandardForm, matrix: KktMatrix) -> LocalSystem:
     if kinds not in plans:
         plans[kinds] = (DensePlan if is_small(form) else SparsePlan)(form, matrix.hessian)
     plan = plans[kinds]
-    return (
-        DenseSystem(form, plan, matrix) if isinstance(plan, DensePlan) else SparseSystem(form, plan, matrix)
-    )
+    if isinstance(plan, DensePlan):
+        return DenseSystem(form, plan, matrix)
+    return SparseSystem(form, plan, matrix)
 
 
 def is_small(form: StandardForm) -> bool:
@@ -61,14 +61,12 @@ class DensePlan:
     def __init__(self, form: StandardForm, hessian: Hessian) -> None:
         pattern = dense_pattern(form, hessian)
         self.own_local = form.is_local.nonzero()[0]
-        self.local = np.append(
-            self.own_local, np.arange(len(form.is_local), len(pattern))
-        )  # with the extra ones
+        extra = np.arange(len(form.is_local), len(pattern))
+        self.local = np.append(self.own_local, extra)
         coupling = form.at_positions
         k_lc = pattern[self.local][:, coupling].astype(np.float32)
-        is_entry = pattern[coupling][:, coupling] | (
-            k_lc.T @ _closure(pattern[self.local][:, self.local]) @ k_lc > 0
-        )
+        inverse = _closure(pattern[self.local][:, self.local])
+        is_entry = pattern[coupling][:, coupling] | (k_lc.T @ inverse @ k_lc > 0)
         is_unknown = form.is_unknown[coupling]
         rows, columns = is_entry.nonzero()
         is_sent = (rows >= columns) & is_unknown[rows] & is_unknown[columns]

@@ -104,9 +104,8 @@ class PartialLdl:
     def back_substitute(self, inner: Array, outer: Array) -> Array:
         """The backward sweep: the whole solution, from `Condensed.inner` and the solution's outer part."""
         symbolic = self._symbolic
-        x = np.concatenate(
-            [inner, outer, np.zeros((1, outer.shape[1]))]
-        )  # The zeros are the absent unknowns'.
+        absent = np.zeros((1, outer.shape[1]))  # Every absent unknown has the place -1.
+        x = np.concatenate([inner, outer, absent])
         for front, plan in zip(self._fronts, symbolic.fronts, strict=True):
             x[plan.places] = front.back_substitute(x[plan.places], outer[plan.near])
         x[: self._pivot_count] *= self._inverse_pivots

@@ -74,7 +74,7 @@ class Ordering(NamedTuple):
 
 
 def ordering(graph: EliminationGraph, roles: Indices, priorities: Indices | None) -> Ordering:
-    """Without `priorities` there are no levels, so every pivot is chosen by its value. Nothing may be retainable."""
+    """Without `priorities` there are no levels, so the libraries may pivot throughout. Nothing is retained."""
     is_inner = roles <= Role.RETAINABLE
     if priorities is None:
         is_sparse = _too_large_for_dense(graph, is_inner, DENSE_ORDER)
@@ -94,9 +94,8 @@ def ordering(graph: EliminationGraph, roles: Indices, priorities: Indices | None
 
     candidates = is_inner & ~(may_stay & _needs_pivoting(graph, is_inner, priorities))
     levels, rest, is_left = after_levels(candidates)
-    is_sparse = _whole_components(
-        graph, is_inner, _too_large_for_dense(rest, is_left & ~may_stay, MOST_DENSE_FRONT)
-    )
+    is_too_large = _too_large_for_dense(rest, is_left & ~may_stay, MOST_DENSE_FRONT)
+    is_sparse = _whole_components(graph, is_inner, is_too_large)
     if is_sparse.any():
         levels, rest, is_left = after_levels(candidates & ~is_sparse)
     groups = [*_dense_groups(rest, is_left & ~may_stay & ~is_sparse), *_sparse_groups(rest, is_sparse)]
@@ -107,9 +106,8 @@ def _levels(
     graph: EliminationGraph, candidates: Mask, most_degree: Indices, priorities: Indices
 ) -> Iterator[Level]:
     is_frail = (priorities == Priority.FRAIL) | (priorities == Priority.FRAIL_AND_LATE)
-    is_late = (priorities == Priority.FRAIL_AND_LATE) | (
-        (priorities == Priority.LATE) & (graph.degrees() > 1)
-    )
+    is_late = (priorities == Priority.LATE) & (graph.degrees() > 1)
+    is_late |= priorities == Priority.FRAIL_AND_LATE
     for priority in (Priority.FIRST, Priority.SECOND):
         is_due = candidates & (priorities == priority)
         if not is_due.any():
@@ -132,9 +130,8 @@ def _needs_pivoting(graph: EliminationGraph, is_inner: Mask, priorities: Indices
     """
     is_equation = is_inner & (priorities == Priority.FRAIL_AND_LATE)
     _, neighbours = graph.border(is_equation)
-    is_state = (
-        is_inner & (priorities == Priority.FRAIL) & (np.bincount(neighbours, minlength=graph.nodes) > 1)
-    )
+    equations = np.bincount(neighbours, minlength=graph.nodes)  # by unknown
+    is_state = is_inner & (priorities == Priority.FRAIL) & (equations > 1)
     return is_state | (is_equation & graph.next_to(is_state))
 
 
