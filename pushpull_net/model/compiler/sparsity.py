@@ -63,9 +63,8 @@ def agent_graph(rows: Rows) -> AgentGraph:
     position = np.full(nodes, NO_POSITION)
     position[:shared_size] = rows.common.positions[:shared_size]
     coupled = rows.used[rows.used >= shared_size]
-    position[rows.columns + 1 + np.arange(len(coupled))] = rows.common.positions[
-        coupled
-    ]  # They follow the cost.
+    coupled_nodes = rows.columns + 1 + np.arange(len(coupled))  # The coupled rows follow the cost's.
+    position[coupled_nodes] = rows.common.positions[coupled]
     is_variable = np.zeros(nodes, bool)
     is_variable[np.concatenate([shared_size + np.arange(rows.private.size), *rows.reduction.helpers])] = True
     return AgentGraph(
