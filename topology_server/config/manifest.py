@@ -73,6 +73,8 @@ class Settings(BaseModel):
     join_wait: Seconds = 600.0
     time_limit: Seconds | None = None  # for one solve
     allow_absent: bool = False  # an agent that stays away past its wait has left
+    ask_wait: Seconds | None = None  # for the other requests of a solve, from its first
+    drop_infeasible: bool = False  # an agent whose own constraints cannot hold is absent from that solve
     record: int | None = Field(None, ge=1, le=10**12)  # keep every agent's point once in so many rounds
 
     @classmethod

@@ -131,6 +131,10 @@ class Lineup:
     method: str
     absent: tuple[int, ...]
     schedule: Any  # the Schedule, over the agents that are present, in order
+    # These are the Manifest and the Settings in force. They are None while the server has yet to hear the agents'
+    # footprints. The method and the schedule are then provisional, and another Lineup comes before any round.
+    manifest: Any = None
+    settings: Any = None
 
 
 Event = Sample | Notice | Lineup | FaultRecord | Injection
@@ -172,6 +176,7 @@ class SolveEnding:
     status: str
     message: str
     rounds: int
+    slot: int | None = None
 
 
 @dataclass(frozen=True)
@@ -197,6 +202,11 @@ class View:
     held: bool = False  # The operator has held the rounds, which `state` shows only while a solve runs.
     endings: list[SolveEnding] = field(default_factory=list)  # These are the latest solves, oldest first.
     is_summing: bool = False  # The latest phase is a reduce or a broadcast, so it gives no new reading.
+    slot: int | None = None  # The open solve is for this slot, or else the next one is, as far as is known.
+    awaited: list[int] = field(
+        default_factory=list
+    )  # That solve waits for these agents to connect or to ask.
+    ask_seconds_left: float | None = None  # It is None unless `ask_wait` bounds that wait.
 
 
 class Controls(Protocol):
