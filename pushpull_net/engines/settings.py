@@ -27,8 +27,8 @@ def resolve_settings(
     **flags: Any,
 ) -> Settings:
     """Faults that are given add to the file's. The file's method options go only with the file's method."""
-    asked = _canonical(method or manifest.method)
-    filed = _canonical(manifest.method)
+    asked = registry.canonical_name(method or manifest.method)
+    filed = registry.canonical_name(manifest.method)
     given = {key: value for key, value in (options or {}).items() if value is not None}
     merged = registry.overridden(manifest.options, given) if asked == filed else given
     chosen_options = {key: _plain(key, value, asked in registry.BUILT_IN) for key, value in merged.items()}
@@ -81,10 +81,6 @@ def _plain(key: str, value: Any, is_built_in: bool) -> Any:
             str(name) if is_built_in else name: _plain(key, item, is_built_in) for name, item in value.items()
         }
     return value
-
-
-def _canonical(name: str) -> str:
-    return name.strip().lower() if name.strip().lower() in registry.BUILT_IN else name.strip()
 
 
 def _fault(fault: FaultLike, manifest: Manifest) -> Fault:

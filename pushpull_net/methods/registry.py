@@ -68,6 +68,12 @@ def name_of(method_class: type) -> str:
     return name
 
 
+def canonical_name(name: str) -> str:
+    """A built-in method's name may be in any letter case."""
+    name = name.strip()
+    return name.lower() if name.lower() in BUILT_IN else name
+
+
 def is_import_path(name: str) -> bool:
     return ":" in name
 
