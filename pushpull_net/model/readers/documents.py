@@ -35,10 +35,12 @@ _AGENT_HEADER = re.compile(rf"\n[ \t]*+\[[ \t]*+(?i:agents)[ \t]*+\.({_KEY})")
 _SET_ASIDE = "\0"  # no file's text can hold this unescaped
 
 
-def read_document(path: Path) -> tuple[Any, list[str]]:
+def read_document(path: Path, may_be_empty: bool = False) -> tuple[Any, list[str]]:
     """The file's values, and notes on how it was read."""
     text, notes = decode(read_bytes(path))
     if not text.strip():
+        if may_be_empty:
+            return {}, notes
         raise InputError("the file is empty")
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     try:
