@@ -5,13 +5,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pushpull_net.deploy.party import Party, read_party
-from pushpull_net.model.compiler.layout import Layout
+from pushpull_net.model.compiler.layout import Layout, declared_values
 from pushpull_net.model.compiler.part import AgentPart, pack_values
 from pushpull_net.model.part_files import read_part
-from topology_server.common.blocks import Array, Block
 from topology_server.common.errors import InputError
 
 
@@ -37,7 +34,7 @@ def common_digest(part: AgentPart) -> str:
 
 
 def _format_1_digest(part: AgentPart) -> str:
-    return _digest([part.index, part.agents, *_declared(part.layout)])
+    return _digest([part.index, part.agents, *declared_values(part.layout)])
 
 
 @lru_cache(maxsize=1)  # worked out once for all the folders of a split
@@ -48,20 +45,9 @@ def _agents_digest(agents: tuple[str, ...]) -> str:
 @lru_cache(maxsize=1)
 def _layout_digest(layout: Layout) -> str:
     """A formula stands for its value, whose last digits vary with the machine."""
-    shared, coupled = _declared(layout)
+    shared, coupled = declared_values(layout)
     coupled = [(name, *rest, layout.formulas.get(name, rhs)) for name, *rest, rhs in coupled]
     return _digest([layout.width, layout.shared_size, layout.firsts, shared, coupled])
-
-
-def _declared(layout: Layout) -> tuple[list[Any], list[Any]]:
-    def entries(values: Array, block: Block) -> Array:
-        return np.broadcast_to(values, block.length) + 0.0  # adding 0 turns -0 into 0
-
-    shared = [
-        (v.name, v.size, v.radius, v.simplex, *(entries(a, v.block) for a in (v.lower, v.upper, v.start)))
-        for v in layout.shared
-    ]
-    return shared, [(c.name, c.size, c.sense, entries(c.rhs, c.block)) for c in layout.coupled]
 
 
 def _digest(values: Any) -> str:

@@ -9,13 +9,16 @@ from pushpull_net.deploy.party import read_party
 from pushpull_net.engines.settings import check_method, resolve_settings
 from pushpull_net.methods import registry
 from pushpull_net.methods.assumptions import notes_on_problems
+from pushpull_net.model.agreement import Agreement
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.part_files import read_part_and_source
 from pushpull_net.model.scenario import Scenario
 from pushpull_net.model.summary import describe, describe_parts
+from pushpull_net.model.validation.locations import place
 from topology_server.common.errors import InputError
+from topology_server.config.faults import refuse_inexact
 from topology_server.config.manifest import Settings
 
 _UNCHECKED_CODE = "its Python terms were not loaded; --allow-code checks their gradients"
@@ -49,6 +52,31 @@ def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]
         warnings.append(_UNCHECKED_CODE)
     found = describe_parts({part.agent: part}, source)
     return {"name": part.agent, "all_agents": list(part.agents), **found, "warnings": warnings}
+
+
+def check_own_part(agreement: Agreement, part: AgentPart, allow_code: bool) -> None:
+    """Raises InputError for what the agreement's method rules out in this part, and for a faulty Python term.
+
+    Without `allow_code`, a method or a term that is a user's code is left unchecked.
+    """
+    manifest = agreement.manifest
+    name = registry.canonical_name(manifest.method)
+    run_code = allow_code or not any(isinstance(source, str) for source in part.functions.values())
+    if name == "auto" or not registry.traits_of(name).steps_in_every_round:
+        if nonsmooth := lower_agent(part).nonsmooth:
+            with place(f"{part.place}: its {nonsmooth} needs method newton"):
+                refuse_inexact(manifest.faults, "newton", "so take that fault out of the agreement")
+        if part.functions and run_code:
+            compile_agent(part, allow_code, compact=True)
+    elif allow_code or not registry.is_import_path(name):
+        with place(agreement.origin):
+            method = registry.class_to_run(name, allow_code, manifest.shared)
+        problem = compile_agent(part, allow_code, run_code=run_code)
+        with place(f"{part.place}: the agreement's method is {name}"):
+            if run_code:
+                method._check_agent(problem)
+            else:
+                method._check_form(problem.nonsmooth, problem.shared)
 
 
 def check_parts(scenario: Scenario, settings: Settings, allow_code: bool) -> None:

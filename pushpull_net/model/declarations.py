@@ -6,6 +6,7 @@ import unicodedata
 from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from pushpull_net.model.schema import (
 from pushpull_net.model.validation import limits
 from pushpull_net.model.validation.arrays import INFINITIES, Data, to_data, to_entries
 from pushpull_net.model.validation.locations import agent_place, key_place, place, quoted
-from topology_server.common.blocks import Block
+from topology_server.common.blocks import Block, total_length
 from topology_server.common.errors import InputError, suggestion
 
 _UNFIT_IN_NAME = re.compile(r"""<->|->|\.\.|^[-.]|\.$|[/\\,=↔→<>:"|?*]""")
@@ -75,30 +76,51 @@ class Source:
         return list(dict.fromkeys(f"{file.path.name}: {note}" for file in files for note in file.notes))
 
 
-def build_parts(
+@dataclass(frozen=True, eq=False)
+class Common:
+    """What all agents declare alike. Each part is built on it."""
+
+    agents: tuple[str, ...]
+    layout: Layout
+    data: Mapping[str, Data]
+
+    @cached_property
+    def indices(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.agents)}
+
+    @cached_property
+    def names(self) -> set[str]:
+        """The names that no private variable may take."""
+        return self.layout.variables.keys() | self.data.keys()
+
+
+def build_common(
     table: Declarations, agents: Sequence[str], source: Source, excerpt: ExcerptTable | None = None
-) -> dict[str, AgentPart]:
-    """A part for each agent in the table. `agents` names all of the run's, in order."""
+) -> Common:
+    """`agents` names all of the run's, in order."""
     _check_agent_names(agents)
-    _check_sizes(table)
-    common_data = source.data(table.data, None, table.variables)
-    layout = evaluated(_layout(table, excerpt), common_data)
-    common_names = table.variables.keys() | table.data.keys()
-    everyone = tuple(agents)
-    indices = {name: at for at, name in enumerate(agents)}
+    _check_entries(table.variables, "variables", 0, limits.VARIABLES)
+    _check_entries(table.constraints, "constraints", 0, limits.ROWS)
+    data = source.data(table.data, None, table.variables)
+    return Common(tuple(agents), evaluated(_layout(table, excerpt), data), data)
+
+
+def build_parts(common: Common, tables: Mapping[str, AgentTable], source: Source) -> dict[str, AgentPart]:
+    """A part for each of these agents, whose tables all come from `source`."""
+    _check_sizes(common.layout, tables)
     parts = {}
-    for name, own in table.agents.items():
+    for name, own in tables.items():
         with place(agent_place(name)):
-            _check_terms(own, table.constraints, is_excerpt=excerpt is not None)
+            _check_terms(own, common.layout)
             maximize = "maximize" in own.model_fields_set
             parts[name] = AgentPart(
                 agent=name,
-                index=indices[name],
-                agents=everyone,
-                layout=layout,
-                common_data=common_data,
-                private=_variables(own.variables, common_names),
-                data=source.data(own.data, name, ChainMap(table.variables, own.variables)),
+                index=common.indices[name],
+                agents=common.agents,
+                layout=common.layout,
+                common_data=common.data,
+                private=_variables(own.variables, common.names),
+                data=source.data(own.data, name, ChainMap[str, Any](common.layout.variables, own.variables)),
                 objective=own.maximize if maximize else own.minimize,
                 maximize=maximize,
                 terms=own.terms,
@@ -163,26 +185,26 @@ def _check_agent_names(agents: Sequence[str]) -> None:
             seen[folded] = name
 
 
-def _check_sizes(table: Declarations) -> None:
-    def entries(
-        declared: Mapping[str, VariableTable | ConstraintTable], key: str, before: int, limit: int
-    ) -> int:
-        for name, declaration in declared.items():
-            before += Block(name, declaration.block_size).length
-            with place(f"{key_place(key, name)}.{'shape' if declaration.shape else 'size'}"):
-                limits.require_within(before, limit, f"entries in one agent's {key}")
-        return before
+def _check_entries(
+    declared: Mapping[str, VariableTable | ConstraintTable], key: str, before: int, limit: int
+) -> int:
+    """Returns the count of their entries, with the `before` that an agent already holds."""
+    count = before
+    for name, declaration in declared.items():
+        count += Block(name, declaration.block_size).length
+        with place(f"{key_place(key, name)}.{'shape' if declaration.shape else 'size'}"):
+            limits.require_within(count, limit, f"entries in one agent's {key}")
+    return count
 
-    total = shared = entries(table.variables, "variables", 0, limits.VARIABLES)
-    entries(table.constraints, "constraints", 0, limits.ROWS)
-    for name, own in table.agents.items():
+
+def _check_sizes(layout: Layout, tables: Mapping[str, AgentTable]) -> None:
+    shared = total_length([variable.block for variable in layout.shared])
+    total = shared
+    for name, own in tables.items():
         with place(agent_place(name)):
-            total += entries(own.variables, "variables", shared, limits.VARIABLES) - shared
-            total += sum(
-                Block(key, table.constraints[key].block_size).length
-                for key in own.terms
-                if key in table.constraints
-            )
+            total += _check_entries(own.variables, "variables", shared, limits.VARIABLES) - shared
+        couplings = [layout.constraints[key][1] for key in own.terms if key in layout.constraints]
+        total += total_length([coupling.block for coupling in couplings])
     limits.require_within(total, limits.TOTAL, "variables and rows of terms, summed over the agents,")
 
 
@@ -235,14 +257,15 @@ def _coupling(name: str, table: ConstraintTable) -> Coupling:
         return coupling if _is_formula(table.rhs) else coupling.with_rhs(table.rhs)
 
 
-def _check_terms(own: AgentTable, constraints: Collection[str], is_excerpt: bool) -> None:
+def _check_terms(own: AgentTable, layout: Layout) -> None:
     for name in own.terms:
-        if name not in constraints:
-            remedy = (
-                " in this folder; split with --whole" if is_excerpt else "; declare it under [constraints]"
-            )
-            tail = remedy if is_excerpt else suggestion(name[:80], constraints) or remedy
-            raise InputError(f"{key_place('terms', name)}: there is no constraint {quoted(name)}{tail}")
+        if name in layout.constraints:
+            continue
+        if layout.is_whole:
+            remedy = suggestion(name[:80], layout.constraints) or "; declare it under [constraints]"
+        else:
+            remedy = " in this folder; split with --whole"
+        raise InputError(f"{key_place('terms', name)}: there is no constraint {quoted(name)}{remedy}")
 
 
 def _function(name: str, source: Any) -> Any:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pushpull_net.model.compiler.layout import names_in
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.declarations import Source, build_parts, check_agent
+from pushpull_net.model.declarations import Source, build_common, build_parts, check_agent
 from pushpull_net.model.headings import heading_digests, order_warnings
 from pushpull_net.model.readers.data_files import DataFile
 from pushpull_net.model.readers.documents import read_document
@@ -64,7 +64,8 @@ def read_part_and_source(folder: str | os.PathLike[str]) -> tuple[AgentPart, Sou
         agents = _from_runs(table.all_agents)
         if name not in agents:
             raise InputError(f"all_agents does not name {quoted(name)}{suggestion(name, agents)}")
-        part = build_parts(table, agents, source, table.excerpt)[name]
+        common = build_common(table, agents, source, table.excerpt)
+        part = build_parts(common, table.agents, source)[name]
     check_agent(part, source)
     notes = (*source.notes({None, name}), *order_warnings(source))
     return replace(part, notes=notes, headings=heading_digests(source)), source

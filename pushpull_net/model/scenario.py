@@ -13,13 +13,12 @@ from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.compiler.schur_cost import schur_cost
 from pushpull_net.model.compiler.user_terms import require_leave
-from pushpull_net.model.declarations import Source, build_parts, check_agent
+from pushpull_net.model.declarations import Common, Source, build_common, build_parts, check_agent
+from pushpull_net.model.file_kinds import Document, open_document, require_scenario
 from pushpull_net.model.headings import order_warnings
 from pushpull_net.model.networks import load_network, network_table
 from pushpull_net.model.oracle.problem import Problem
-from pushpull_net.model.readers.documents import read_document
-from pushpull_net.model.readers.text_files import locate
-from pushpull_net.model.schema import NULL, ScenarioTable, fold_keys, validate
+from pushpull_net.model.schema import NULL, PublicTable, ScenarioTable, fold_keys, validate
 from pushpull_net.model.summary import Provenance, as_text, describe
 from pushpull_net.model.updates import updated_parts
 from pushpull_net.model.validation.locations import agent_place, place, quoted, require_path
@@ -31,6 +30,8 @@ from topology_server.config.manifest import Manifest
 SCENARIO_FILE = "scenario.toml"
 DEMO_NAME = "demo"  # In place of a file, this name stands for the paper's example.
 DEMO_FILE = Path(__file__).resolve().parent.parent / "demo.toml"
+
+_UNFIT_IN_TITLE = re.compile(r"[\s\0-\x1f\x7f-\x9f\ud800-\udfff]+")
 
 
 class Scenario:
@@ -107,10 +108,12 @@ class Scenario:
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Reads a TOML or JSON file. It never runs code, and raises InputError for anything that cannot be used."""
-    file = DEMO_FILE if means_demo(path) else locate(os.fspath(path), Path())
-    with place(str(file)):
-        document, notes = read_document(file)
-    return _build(document, Source(str(file), file.parent.resolve()), file.stem, notes)
+    return build_scenario(open_scenario(path))
+
+
+def open_scenario(path: str | os.PathLike[str]) -> Document:
+    """The values in the file, or in the paper's example."""
+    return open_document(DEMO_FILE if means_demo(path) else path)
 
 
 def means_demo(path: str | os.PathLike[str]) -> bool:
@@ -122,44 +125,54 @@ def means_demo(path: str | os.PathLike[str]) -> bool:
 
 def scenario_from_dict(mapping: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> Scenario:
     """The same from values of the file's shape, with arrays allowed. File names are relative to `folder`."""
-    return _build(mapping, Source("", Path(folder).resolve()), "scenario", [])
+    return build_scenario(Document(mapping, Source("", Path(folder).resolve()), "scenario", []))
 
 
-def _build(document: Any, source: Source, default_name: str, notes: list[str]) -> Scenario:
+def build_scenario(document: Document) -> Scenario:
+    source = document.source
     with place(source.origin):
-        if isinstance(document, Mapping) and "all_agents" in document:
-            raise InputError(
-                "all_agents: this is one agent's file, and not a scenario; give `pushpull agent` or `pushpull check` "
-                "the folder that `pushpull split` wrote it in"
-            )
-        table = validate(ScenarioTable, document)
-        agents = tuple(table.agents)
-        parts = build_parts(table, agents, source)
-        first = parts[agents[0]]
-        if not first.shared and not any(part.private for part in parts.values()):
+        require_scenario(document.values)
+        table = validate(ScenarioTable, document.values)
+        common = build_common(table, tuple(table.agents), source)
+        parts = build_parts(common, table.agents, source)
+        manifest, provenance = build_manifest(table, common, document)
+    return join_parts(manifest, parts, provenance)
+
+
+def build_manifest(table: PublicTable, common: Common, document: Document) -> tuple[Manifest, Provenance]:
+    """The manifest with nothing that comes from the agents' parts, and how the document was read."""
+    agents = common.agents
+    network = load_network(table.network, agents, document.source.folder)
+    method, options = _method(table.method)
+    name = _UNFIT_IN_TITLE.sub(" ", table.name.strip() or document.name).strip()
+    manifest = Manifest(
+        name=name[:200],
+        agents=agents,
+        shared=tuple(variable.block for variable in common.layout.shared),
+        coupled=tuple(coupling.block for coupling in common.layout.coupled),
+        network=network.network,
+        method=method,
+        options=options,
+        faults=tuple(_fault(at, given, agents) for at, given in enumerate(table.faults)),
+    )
+    warnings = [*document.notes, *(f"network: {note}" for note in network.notes)]
+    return manifest, Provenance(document.source, network, warnings)
+
+
+def join_parts(manifest: Manifest, parts: Mapping[str, AgentPart], provenance: Provenance) -> Scenario:
+    """The scenario of every agent's part, with the checks and the warnings that need them all."""
+    source = provenance.source
+    if not manifest.shared and not any(part.private for part in parts.values()):
+        with place(source.origin):
             raise InputError("variables: there are none; declare one under [variables], or in an agent")
-        network = load_network(table.network, agents, source.folder)
-        method, options = _method(table.method)
-        manifest = Manifest(
-            name=re.sub(
-                r"[\s\0-\x1f\x7f-\x9f\ud800-\udfff]+", " ", table.name.strip() or default_name
-            ).strip()[:200],
-            agents=agents,
-            shared=tuple(variable.block for variable in first.shared),
-            coupled=tuple(coupling.block for coupling in first.coupled),
-            network=network.network,
-            method=method,
-            options=options,
-            faults=tuple(_fault(at, given, agents) for at, given in enumerate(table.faults)),
-        )
-    warnings = [*notes, *(f"network: {note}" for note in network.notes)]
-    warnings += source.notes({None, *agents}) + order_warnings(source)
+    warnings = [*provenance.warnings, *source.notes({None, *parts}), *order_warnings(source)]
     for name, part in parts.items():
         warnings += [f"{agent_place(name)}: {warning}" for warning in check_agent(part, source)]
-    termless = table.constraints.keys() - {name for part in parts.values() for name in part.terms}
+    with_terms = {name for part in parts.values() for name in part.terms}
+    termless = {block.name for block in manifest.coupled} - with_terms
     warnings += [f"no agent has a term in constraint {quoted(name)}" for name in sorted(termless)]
     manifest = replace(manifest, schur_cost=schur_cost(parts.values(), manifest.width))
-    return Scenario(_with_structure(manifest, parts), parts, Provenance(source, network, warnings))
+    return Scenario(_with_structure(manifest, parts), parts, replace(provenance, warnings=warnings))
 
 
 def _with_structure(manifest: Manifest, parts: Mapping[str, AgentPart]) -> Manifest:

@@ -187,7 +187,7 @@ class AgentTable(Table):
 
 
 class Declarations(Table):
-    """What a scenario and one agent's own file have in common."""
+    """What a scenario, an agreement and an agent's file in a split have in common."""
 
     newest_format = FORMAT
 
@@ -195,7 +195,7 @@ class Declarations(Table):
     variables: dict[str, VariableTable] = {}
     constraints: dict[str, ConstraintTable] = {}
     data: dict[str, Any] = {}
-    agents: dict[str, AgentTable]
+    agents: Mapping[str, Table]
 
     @model_validator(mode="before")
     @classmethod
@@ -205,13 +205,19 @@ class Declarations(Table):
         return given
 
 
-class ScenarioTable(Declarations):
+class PublicTable(Declarations):
+    """What a scenario and an agreement have in common."""
+
     name: Expression = ""
     network: Any = None
     method: Annotated[
         dict[str, Any], BeforeValidator(lambda m: {"name": m} if isinstance(m, str) else m)
     ] = {}
     faults: Annotated[list[Any], BeforeValidator(_listed)] = []
+
+
+class ScenarioTable(PublicTable):
+    agents: dict[str, AgentTable]
 
 
 class ExcerptTable(Table):
@@ -225,6 +231,7 @@ class ExcerptTable(Table):
 class PartTable(Declarations):
     """One agent's own file: `agents` holds that agent alone, and `all_agents` names every one in order."""
 
+    agents: dict[str, AgentTable]
     all_agents: list[str]
     excerpt: ExcerptTable | None = None
 

@@ -6,6 +6,8 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from pushpull_net.model.compiler.parser import NAME
 from pushpull_net.model.validation.arrays import to_entries
 from pushpull_net.model.validation.locations import key_place, place, quoted
@@ -111,6 +113,22 @@ class Layout:
             return self
         formulas = {name: text for name, text in self.formulas.items() if name not in changed}
         return replace(self, coupled=tuple(changed.get(c.name, c) for c in self.coupled), formulas=formulas)
+
+
+def declared_values(layout: Layout) -> tuple[list[Any], list[Any]]:
+    """The shared variables and the coupled constraints, with a number for every entry.
+
+    Stored digests are of these values, so they must not change.
+    """
+
+    def entries(values: Array, block: Block) -> Array:
+        return np.broadcast_to(values, block.length) + 0.0  # adding 0 turns -0 into 0
+
+    shared = [
+        (v.name, v.size, v.radius, v.simplex, *(entries(a, v.block) for a in (v.lower, v.upper, v.start)))
+        for v in layout.shared
+    ]
+    return shared, [(c.name, c.size, c.sense, entries(c.rhs, c.block)) for c in layout.coupled]
 
 
 def names_in(*expressions: str) -> set[str]:
