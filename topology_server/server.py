@@ -11,13 +11,23 @@ from topology_server.common.blocks import total_length
 from topology_server.common.errors import InputError, ProtocolError
 from topology_server.protocol.codec import MOST_TEXT, decoder
 from topology_server.protocol.events import Lineup, Observer, View
-from topology_server.protocol.handshake import Join, Order, Ping, Pong, Refusal, Roster, Welcome, shape_of
+from topology_server.protocol.handshake import (
+    Join,
+    Order,
+    Ping,
+    Pong,
+    Refusal,
+    Roster,
+    Welcome,
+    WrongServer,
+    shape_of,
+)
 from topology_server.protocol.messages import AgentMessage, Message
 from topology_server.protocol.solves import AgentSolveMessage
 from topology_server.roster import Member
 from topology_server.transport.addresses import Address, is_host
 from topology_server.transport.connections import Complaints, Listener, is_our_fault
-from topology_server.transport.credentials import ADMIN, Credentials, agent_party
+from topology_server.transport.credentials import ADMIN, COMPARE_DIGESTS, Credentials, agent_party
 from topology_server.transport.wire import Channel, ignore
 
 if TYPE_CHECKING:
@@ -25,7 +35,7 @@ if TYPE_CHECKING:
 
 CLAIM_SECONDS = 3.0  # for a joined agent to show that it lives, when another process claims its name
 
-_decode_greeting = decoder(Join | Order)
+_decode_greeting = decoder(Join | Order | WrongServer)
 _decode_agent = decoder(AgentMessage | AgentSolveMessage | Pong)
 
 
@@ -200,14 +210,13 @@ class Server:
 
     def _greet(self, channel: Channel, greeting: Join | Order) -> None:
         party = ADMIN if isinstance(greeting, Order) else agent_party(greeting.agent)
-        if objection := self._credentials.objection(channel, party, greeting.token):
+        if objection := self._credentials.objection(channel, party, greeting.token, greeting.digests):
             self._listener.refuse(channel, objection)
         elif isinstance(greeting, Order):
             self._obey(channel, greeting)
         elif greeting.agent >= len(self._names) or greeting.shape != self._shape:
-            reason = (
-                "the agents, shared variables or coupled constraints differ from the server's; split again"
-            )
+            remedy = COMPARE_DIGESTS if greeting.digests else "split again"
+            reason = f"the agents, shared variables or coupled constraints differ from the server's; {remedy}"
             self._listener.refuse(channel, reason)
         elif not is_host(greeting.host):
             self._listener.refuse(channel, "the advertised host is not a host name")

@@ -9,7 +9,7 @@ from time import monotonic
 
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.codec import decoder
-from topology_server.protocol.handshake import Call, Refusal, Welcome
+from topology_server.protocol.handshake import Call, Refusal, Welcome, WrongServer
 from topology_server.protocol.rounds import Arriving, PeerMessage
 from topology_server.transport.addresses import Address
 from topology_server.transport.connections import Complaints, Listener, back_off, dial, is_our_fault, log
@@ -20,7 +20,7 @@ DIAL_SECONDS = 4.0
 QUEUED = 8  # messages kept for a link that is being dialled; the rounds treat any others as lost
 _MENTION_SECONDS = 3.0  # a shorter outage is what a neighbour's restart, or the end of a run, looks like
 
-_decode_call = decoder(Call)
+_decode_call = decoder(Call | WrongServer)
 _decode_peer = decoder(PeerMessage)
 
 
@@ -119,7 +119,7 @@ class Peers:
 
     async def _try_each(self, link: Outlink, target: int, addresses: Sequence[Address]) -> str | None:
         """Returns what went wrong, if no address worked."""
-        call = Call(self._credentials.token, self._index, target)
+        call = Call(self._credentials.token, self._index, target, self._credentials.digests)
         troubles = []
         for address in addresses:
             try:
@@ -134,7 +134,7 @@ class Peers:
 
     def _greet(self, channel: Channel, call: Call) -> None:
         source = call.source
-        if objection := self._credentials.objection(channel, agent_party(source), call.token):
+        if objection := self._credentials.objection(channel, agent_party(source), call.token, call.digests):
             self._listener.refuse(channel, objection)
         elif call.target != self._index or source == self._index or source >= len(self._names):
             # The caller's address is stale.

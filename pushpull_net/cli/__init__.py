@@ -18,6 +18,7 @@ _COMMANDS = {
     "check": ("check", "command", "Validate a scenario and summarise it."),
     "sweep": ("sweep", "command", "Tabulate robustness over fault levels and seeds."),
     "report": ("report", "command", "Draw the figures of one or more run folders."),
+    "keygen": ("keygen", "command", "Make an owner's key, and print the public key for an agreement."),
     "split": ("split", "command", "Write a folder for each party, to deploy on several hosts."),
     "serve": ("serve", "command", "Run the topology server from its folder."),
     "agent": ("agent", "command", "Run one agent from its folder."),

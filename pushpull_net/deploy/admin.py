@@ -8,7 +8,7 @@ from topology_server.transport.credentials import SERVER, Credentials
 from topology_server.transport.wire import GREETING_LIMIT, Channel, Mismatch
 
 ANSWER_SECONDS = 10.0
-_LONGEST_SPEC = GREETING_LIMIT - 512
+_LONGEST_SPEC = GREETING_LIMIT - 2048  # The rest is for a token, or an agreement's digests.
 
 
 async def send_fault(server: Address, credentials: Credentials, spec: str) -> str:
@@ -16,7 +16,7 @@ async def send_fault(server: Address, credentials: Credentials, spec: str) -> st
     encoded = spec.encode(errors="replace")
     if len(encoded) > _LONGEST_SPEC:
         raise InputError(f"a SPEC is at most {_LONGEST_SPEC:,} bytes; send the links in several commands")
-    order = Order(credentials.admin_token, encoded.decode())
+    order = Order(credentials.admin_token, encoded.decode(), credentials.digests)
     answers = []
 
     def welcomed(channel: Channel, welcome: Welcome) -> None:

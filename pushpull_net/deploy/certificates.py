@@ -1,4 +1,4 @@
-"""A split's own certificate authority. Its key is never stored, so nobody can add a party later."""
+"""A certificate authority, and the certificates that it signs."""
 
 import secrets
 from datetime import UTC, datetime
@@ -17,33 +17,36 @@ _PEM = serialization.Encoding.PEM
 
 
 class Authority:
-    def __init__(self) -> None:
-        self._key = ec.generate_private_key(ec.SECP256R1())
-        self._name = _name(f"pushpull split {secrets.token_hex(8)}")
+    """By default a split's own, whose key is never stored, so that nobody can add a party later."""
+
+    def __init__(self, name: str = "", key: ec.EllipticCurvePrivateKey | None = None) -> None:
+        self._key = key or ec.generate_private_key(ec.SECP256R1())
+        self._name = _name(name or f"pushpull split {secrets.token_hex(8)}")
         signs_certificates = x509.KeyUsage(False, False, False, False, False, True, False, False, False)
         draft = (
             self._draft(self._name, self._key.public_key())
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             .add_extension(signs_certificates, critical=True)
         )
-        self._certificate = draft.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
+        self.certificate = draft.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
 
     def issue(self, party: str) -> dict[str, bytes]:
         """The party's three files, by name."""
         key = ec.generate_private_key(ec.SECP256R1())
+        return {
+            AUTHORITY_FILE: self.certificate,
+            CERTIFICATE_FILE: self.certify(party, key.public_key()),
+            KEY_FILE: plain_pem(key),
+        }
+
+    def certify(self, name: str, key: ec.EllipticCurvePublicKey) -> bytes:
         both_ends = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH])
         draft = (
-            self._draft(_name(party), key.public_key())
+            self._draft(_name(name), key)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(both_ends, critical=False)
         )
-        return {
-            AUTHORITY_FILE: self._certificate,
-            CERTIFICATE_FILE: draft.sign(self._key, hashes.SHA256()).public_bytes(_PEM),
-            KEY_FILE: key.private_bytes(
-                _PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-            ),
-        }
+        return draft.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
 
     def _draft(self, subject: x509.Name, key: ec.EllipticCurvePublicKey) -> x509.CertificateBuilder:
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
@@ -54,6 +57,10 @@ class Authority:
             .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)
             .add_extension(issuer, critical=False)
         )
+
+
+def plain_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
 
 
 def _name(text: str) -> x509.Name:

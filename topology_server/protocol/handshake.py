@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import field
 from functools import lru_cache
 from typing import Annotated
 
@@ -11,6 +12,8 @@ from topology_server.protocol.codec import Count, Finite, Message, Part, Text
 
 Word = Annotated[str, Field(max_length=255)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+Section = Annotated[str, Field(pattern=r"^[A-Za-z0-9_. -]{1,64}$")]  # A refusal puts it in the log.
+Digests = dict[Section, Word]  # An agreement has one for each section, and a split has none.
 
 
 class Join(Message):
@@ -24,6 +27,7 @@ class Join(Message):
     host: Word
     port: Port
     advertised: bool  # the user chose `host`; otherwise it is this connection's near end
+    digests: Digests = field(default_factory=dict)
 
 
 class Call(Message):
@@ -32,6 +36,7 @@ class Call(Message):
     token: Word
     source: Count
     target: Count
+    digests: Digests = field(default_factory=dict)
 
 
 class Order(Message):
@@ -39,6 +44,11 @@ class Order(Message):
 
     token: Word
     spec: str
+    digests: Digests = field(default_factory=dict)
+
+
+class WrongServer(Message):
+    """A caller's only frame to a listener that does not hold the server's key."""
 
 
 class Welcome(Message):

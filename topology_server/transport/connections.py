@@ -6,16 +6,17 @@ import random
 import socket
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.codec import Decode, decoder
-from topology_server.protocol.handshake import Refusal, Welcome
+from topology_server.protocol.handshake import Refusal, Welcome, WrongServer
 from topology_server.protocol.messages import Message
 from topology_server.transport.addresses import BACKLOG, Address, bind, describe, plain_address
-from topology_server.transport.credentials import Credentials
+from topology_server.transport.credentials import COMPARE_DIGESTS, SERVER, Credentials
 from topology_server.transport.wire import Channel, Mismatch, ignore
 
 ADMISSION_SECONDS = 10.0
@@ -70,6 +71,7 @@ class Listener:
         self._on_bug = on_bug
         self._stops: list[Callable[[], object]] = []
         self._unknown: dict[Channel, asyncio.TimerHandle] = {}  # oldest first
+        self._refused: deque[Channel] = deque()  # The latest may still be reading why.
         self._places = SPARE_PLACES
 
     async def open(self, address: Address, callers: int) -> Address:
@@ -93,11 +95,17 @@ class Listener:
         for channel in list(self._unknown):
             self._forget(channel)
             channel.close()
+        while self._refused:
+            self._refused.pop().abort()
 
     def refuse(self, channel: Channel, reason: str) -> None:
         self._complaints.add(f"refused a connection from {channel.remote.host}: {reason}")
         channel.send(Refusal(reason))
-        channel.close()
+        channel.linger()
+        asyncio.get_running_loop().call_later(ADMISSION_SECONDS, channel.abort)
+        self._refused.append(channel)
+        if len(self._refused) > SPARE_PLACES:
+            self._refused.popleft().abort()
 
     async def _accept_all(self, listening: socket.socket) -> None:
         loop = asyncio.get_running_loop()
@@ -126,7 +134,14 @@ class Listener:
     def _first_frame(self, channel: Channel, message: Message) -> None:
         self._forget(channel)
         channel.on_message = ignore
-        self._greet(channel, message)
+        if isinstance(message, WrongServer):
+            self._complaints.add(
+                f"a caller from {channel.remote.host} hung up, since it expects a server with another key; "
+                f"check the address that it dials, and under an agreement {COMPARE_DIGESTS}"
+            )
+            channel.close()
+        else:
+            self._greet(channel, message)
 
     def _closed(self, channel: Channel, error: Exception | None) -> None:
         self._forget(channel)
@@ -163,10 +178,12 @@ async def dial(
     channel = credentials.channel(_decode_answer, accepting=False)
 
     def opened() -> None:
-        if channel.certified in (None, party):
-            channel.send(greeting(channel))
+        if objection := credentials.objection_to_listener(channel, party):
+            if party == SERVER:
+                channel.send(WrongServer())
+            channel.fail(Mismatch(objection))
         else:
-            channel.fail(Mismatch(f"its certificate was issued to {channel.certified}, and not to {party}"))
+            channel.send(greeting(channel))
 
     def answered(answer: Welcome | Refusal) -> None:
         if isinstance(answer, Refusal):

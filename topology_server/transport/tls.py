@@ -10,14 +10,25 @@ from typing import Any
 
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.codec import Decode
+from topology_server.transport.trust import PeerCertificate, Trust
 from topology_server.transport.wire import LETTER, TLS_RECORDS, Channel, Mismatch
 
 _RECORD = 16 * 1024
+# The other end sends one of these when it cannot verify this end's certificate (RFC 8446, section 6.2).
+_CERTIFICATE_ALERTS = (
+    "ALERT_UNKNOWN_CA",
+    "ALERT_BAD_CERTIFICATE",
+    "ALERT_UNSUPPORTED_CERTIFICATE",
+    "ALERT_CERTIFICATE_EXPIRED",
+    "ALERT_CERTIFICATE_UNKNOWN",
+    "ALERT_DECRYPT_ERROR",
+)
 
 
 class TlsChannel(Channel):
-    def __init__(self, decode: Decode, context: ssl.SSLContext) -> None:
+    def __init__(self, decode: Decode, context: ssl.SSLContext, trust: Trust) -> None:
         super().__init__(decode)
+        self._trust = trust
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
         accepting = context.protocol == ssl.PROTOCOL_TLS_SERVER
@@ -29,6 +40,8 @@ class TlsChannel(Channel):
         self._shake_hands()
 
     def data_received(self, data: bytes) -> None:
+        if self.ended:
+            return None
         if not self._heard and data[0] not in TLS_RECORDS:
             self._write = self._write_plain  # so that a refusal can be read
             if data[0] == LETTER and not data[1:2].isupper():
@@ -37,10 +50,10 @@ class TlsChannel(Channel):
             return self.fail(ProtocolError("it does not speak TLS"))
         self._heard = True
         self._incoming.write(data)
-        if self.certified is None:
+        if self.certificate is None:
             self._shake_hands()
         clear = b""
-        while self.certified is not None and not self.ended:
+        while self.certificate is not None and not self.ended:
             try:
                 clear = self._tls.read(_RECORD)
             except ssl.SSLWantReadError:
@@ -48,7 +61,7 @@ class TlsChannel(Channel):
                     self.on_partial()
                 break
             except ssl.SSLError as error:
-                return self.fail(_explain(error))
+                return self.fail(self._explain(error))
             if not clear:
                 return self.fail(None)
             super().data_received(clear)
@@ -64,12 +77,16 @@ class TlsChannel(Channel):
         except ssl.SSLWantReadError:
             return
         except ssl.SSLError as error:
-            self.fail(_explain(error))
+            self.fail(self._explain(error))
             return
-        certificate: Any = self._tls.getpeercert()
-        self.certified = dict(field[0] for field in certificate["subject"]).get("commonName", "")
+        self.certificate = self._peer_certificate()
         self._write = self._write_sealed
         self.on_open()
+
+    def _peer_certificate(self) -> PeerCertificate:
+        fields: Any = self._tls.getpeercert()
+        subject = dict(field[0] for field in fields["subject"])
+        return PeerCertificate(subject.get("commonName", ""), self._tls.getpeercert(binary_form=True) or b"")
 
     def _write_sealed(self, data: bytes) -> None:
         try:
@@ -78,12 +95,10 @@ class TlsChannel(Channel):
             return
         self._write_plain(self._outgoing.read())
 
-
-def _explain(error: ssl.SSLError) -> ProtocolError:
-    reason = str(error.reason)
-    if isinstance(error, ssl.SSLCertVerificationError) or "UNKNOWN_CA" in reason:
-        return Mismatch(
-            "the two ends hold certificates from different splits; "
-            "every folder must come from the same run of `pushpull split`"
-        )
-    return ProtocolError(f"TLS failed: {reason.lower().replace('_', ' ')}")
+    def _explain(self, error: ssl.SSLError) -> ProtocolError:
+        reason = str(error.reason)
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return Mismatch(self._trust.wrong_issuer(of_caller=self._tls.server_side))
+        if reason.endswith(_CERTIFICATE_ALERTS):
+            return Mismatch(self._trust.wrong_issuer(of_caller=not self._tls.server_side))
+        return ProtocolError(f"TLS failed: {reason.lower().replace('_', ' ')}")

@@ -14,8 +14,9 @@ from typing import Any, cast
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.codec import Decode, Message, encode
 from topology_server.transport.addresses import Address, plain_address
+from topology_server.transport.trust import PeerCertificate
 
-VERSION = 6
+VERSION = 7
 LETTER = ord("P")
 GREETING_LIMIT = 32 * 1024  # bytes in a frame, until the other end is admitted
 FRAME_LIMIT = 64 * 1024 * 1024
@@ -43,7 +44,7 @@ if sys.platform == "linux":
 
 
 class Mismatch(ProtocolError):
-    """The two ends differ in version, security or split. Trying again will not help."""
+    """The two ends differ in version, security, split or agreement. Trying again will not help."""
 
 
 def frame(message: Message) -> bytes:
@@ -69,13 +70,14 @@ class Channel(asyncio.Protocol):
         self.on_message: Callable[[Any], None] = ignore
         self.on_partial: Callable[[], None] = ignore  # more bytes have come of a frame that is not whole yet
         self.on_close: Callable[[Exception | None], None] = ignore
-        self.certified: str | None = None  # the party that the other end's certificate names
+        self.certificate: PeerCertificate | None = None
         self.local = self.remote = Address("", 0)
         self.ended = False
         self._transport: asyncio.Transport | None = None
         self._write: Callable[[bytes], None] = ignore
         self._partial = bytearray()
         self._needed = 0
+        self._lingers = False
 
     def admit(self, decode: Decode, on_message: Callable[[Any], None]) -> None:
         self.decode = decode
@@ -91,13 +93,32 @@ class Channel(asyncio.Protocol):
 
     def close(self) -> None:
         """Sends what the kernel will take at once, and hangs up. No handler is called again."""
-        self.ended = True
-        self.on_open = self.on_message = self.on_partial = self.on_close = self._write = ignore
-        self._partial = bytearray()
-        if self._transport is not None and not self._transport.is_closing():
+        self._stop_handling()
+        if self._transport is not None and not self._transport.is_closing() and not self._lingers:
             self._transport.close()
             if self._transport.get_write_buffer_size():
                 asyncio.get_running_loop().call_later(1, self._transport.abort)
+
+    def linger(self) -> None:
+        """Closes the sending half, and discards what comes until the other end hangs up or `abort` is called.
+
+        A socket that is closed with bytes unread sends a reset, which can destroy its last words before the
+        other end has read them (RFC 9112, section 9.6).
+        """
+        self._stop_handling()
+        self._lingers = True
+        if self._transport is not None and not self._transport.is_closing():
+            with contextlib.suppress(OSError):  # The other end may have reset the connection already.
+                self._transport.write_eof()
+
+    def abort(self) -> None:
+        if self._transport is not None and not self._transport.is_closing():
+            self._transport.abort()
+
+    def _stop_handling(self) -> None:
+        self.ended = True
+        self.on_open = self.on_message = self.on_partial = self.on_close = self._write = ignore
+        self._partial = bytearray()
 
     def fail(self, error: Exception | None) -> None:
         """Tells the owner, who may still send a last word, and hangs up."""
