@@ -297,6 +297,7 @@ class AgentShell:
             chosen or channel.local.host,
             self._advertise.port or self.address.port,
             advertised=bool(chosen),
+            digests=self._credentials.digests,
         )
 
     def _welcomed(self, channel: Channel, welcome: Welcome) -> None:
