@@ -15,7 +15,8 @@ from pushpull_net.deploy.certificates import plain_pem
 from pushpull_net.deploy.party import PARTY_FILE
 from pushpull_net.deploy.pinning import pinned_tls, text_of
 from topology_server.common.errors import InputError
-from topology_server.transport.credentials import ADMIN, KEY_FILE, Credentials
+from topology_server.transport.credentials import ADMIN, KEY_FILE, SERVER, Credentials
+from topology_server.transport.public_keys import KEY_PREFIX, is_private_key
 
 KEY_FORMAT = 1
 # PEM allows text before a key. A key that lacks this line, such as one from `openssl`, is of format 1.
@@ -60,21 +61,29 @@ def read_key(folder: Path) -> ec.EllipticCurvePrivateKey:
         with path.open("rb") as file:
             content = file.read(_MOST_BYTES)
     except FileNotFoundError:
-        lack = f"{folder} has no {KEY_FILE}" if folder.is_dir() else f"{folder}: no such folder"
-        raise InputError(f"{lack}; give the folder in which `pushpull keygen DIR` made your key") from None
+        remedy = "give the folder in which `pushpull keygen DIR` made your key"
+        raise InputError(f"{_why_no_key(folder)}; {remedy}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot read the key: {error.strerror}") from None
     return _parse_key(content, path)
 
 
+def _why_no_key(folder: Path) -> str:
+    if folder.is_dir():
+        return f"{folder} has no {KEY_FILE}"
+    if str(folder).startswith(KEY_PREFIX):
+        return f"{folder} is a public key"
+    return f"{folder}: no such folder"
+
+
 def _check_folder(folder: Path) -> None:
-    if "PRIVATE KEY" in str(folder):
+    if is_private_key(str(folder)):
         raise InputError("a private key was given in place of its folder; give the folder's path")
     if folder.is_file():
         raise InputError(f"{folder} is a file; give a key's folder, which holds {KEY_FILE}")
-    if (folder / PARTY_FILE).exists():
+    if (folder / PARTY_FILE).exists() or (folder / SERVER / PARTY_FILE).exists():
         raise InputError(
-            f"{folder} is a folder of a split, whose maker has had its key; "
+            f"{folder} is a folder of a split, whose maker has seen every key; "
             "make a key of your own in another folder, with `pushpull keygen DIR`"
         )
 
@@ -103,7 +112,7 @@ def _parse_key(content: bytes, path: Path) -> ec.EllipticCurvePrivateKey:
 
 def _write_once(path: Path, content: bytes) -> None:
     """The file appears whole or not at all. Of two writers the first wins, since a link replaces nothing."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
+    draft = path.with_name(f".{secrets.token_hex(8)}.{path.name}")
     try:
         _create(draft, content)
         try:

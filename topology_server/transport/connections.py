@@ -104,7 +104,7 @@ class Listener:
         channel.linger()
         asyncio.get_running_loop().call_later(ADMISSION_SECONDS, channel.abort)
         self._refused.append(channel)
-        if len(self._refused) > SPARE_PLACES:
+        while len(self._refused) > SPARE_PLACES:
             self._refused.popleft().abort()
 
     async def _accept_all(self, listening: socket.socket) -> None:

@@ -129,7 +129,7 @@ def _difference(ours: dict[str, str], theirs: dict[str, str]) -> str | None:
         return SPLIT_AND_AGREEMENT
     sections = [section for section in ours | theirs if ours.get(section) != theirs.get(section)]
     return (
-        f"the agreements at the two ends differ in {list_briefly([f'[{section}]' for section in sections])}; "
+        f"the agreements at the two ends differ in {list_briefly(sections)}; "
         f"{COMPARE_DIGESTS}, and give every party the same agreement"
     )
 

@@ -10,24 +10,28 @@ import re
 from topology_server.common.errors import InputError
 
 KEY_VERSION = 1
-_PREFIX = f"pp{KEY_VERSION}_"
+KEY_PREFIX = f"pp{KEY_VERSION}_"
 _POINT_BYTES = 33
 _CHECKSUM_BYTES = 4  # A mistyped key passes once in 2**32 times.
 _DIGITS = 60  # Each holds 5 of the 8 * (33 + 4) bits.
 _PADDING = "===="  # Base 32 is decoded in groups of 8 digits.
 _REMEDY = "copy the whole line that `pushpull keygen DIR` prints for its owner"
 # A key in PEM has a heading, and without it one on P-256 starts with one of the other two.
-_PRIVATE = re.compile(r"PRIVATE KEY|MIGHAgEA|MHcCAQEE")
+_PRIVATE = re.compile(r"PRIVATE KEY-----|MIGHAgEA|MHcCAQEE")
 
 
 def key_text(point: bytes) -> str:
-    checksum = hashlib.sha256(_PREFIX.encode() + point).digest()[:_CHECKSUM_BYTES]
-    return _PREFIX + base64.b32encode(point + checksum).decode().rstrip("=").lower()
+    checksum = hashlib.sha256(KEY_PREFIX.encode() + point).digest()[:_CHECKSUM_BYTES]
+    return KEY_PREFIX + base64.b32encode(point + checksum).decode().rstrip("=").lower()
+
+
+def is_private_key(text: str) -> bool:
+    return _PRIVATE.search(text) is not None
 
 
 def canonical_key(text: str) -> str:
     """The key as `pushpull keygen` prints it. Case and white space do not matter."""
-    if _PRIVATE.search(text):
+    if is_private_key(text):
         raise InputError(
             "this is a private key, which must stay with its owner; if others have seen it, make a new one. "
             "Give the public key, which `pushpull keygen DIR` prints"
@@ -39,9 +43,9 @@ def canonical_key(text: str) -> str:
             f"this public key has format version {versioned[1]}, and this release reads up to {KEY_VERSION}; "
             "upgrade pushpull-net"
         )
-    if not key.startswith(_PREFIX):
-        raise InputError(f"this is not a public key, which starts with {_PREFIX}; {_REMEDY}")
-    length = len(_PREFIX) + _DIGITS
+    if not key.startswith(KEY_PREFIX):
+        raise InputError(f"this is not a public key, which starts with {KEY_PREFIX}; {_REMEDY}")
+    length = len(KEY_PREFIX) + _DIGITS
     if len(key) < length:
         raise InputError(f"this public key is cut short, at {len(key)} of {length} characters; {_REMEDY}")
     if len(key) > length:
@@ -53,7 +57,7 @@ def canonical_key(text: str) -> str:
 
 def _has_right_checksum(key: str) -> bool:
     try:
-        content = base64.b32decode(key.removeprefix(_PREFIX) + _PADDING, casefold=True)
+        content = base64.b32decode(key.removeprefix(KEY_PREFIX) + _PADDING, casefold=True)
     except ValueError:
         return False
     return key_text(content[:_POINT_BYTES]) == key
