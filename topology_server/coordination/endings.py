@@ -112,6 +112,7 @@ def notes_of_unknown_figures(ending: Finish, figures: Figures) -> tuple[str, ...
 def out_of_step(names: str, root: str) -> Finish:
     return Finish(
         "agent_lost",
-        f"The method took another turn at {names} than at {root}; check that all run the same code and split.",
+        f"The method took another turn at {names} than at {root}; "
+        "check that all run the same code, from the same split or agreement.",
         "out_of_step",
     )
