@@ -87,6 +87,11 @@ class Settings(BaseModel):
             option = str(first["loc"][0]).replace("_", "-")
             raise InputError(f"option {option} = {first['input']!r}: {first['msg'].lower()}") from None
 
+    @property
+    def method_asked_for(self) -> str:
+        """Only a method that `auto` picked has a reason."""
+        return "auto" if self.method_reason else self.method
+
     def require_usable_under(self, faults: Iterable[Fault]) -> None:
         """Raises InputError if the method cannot run under one of these faults."""
         if self.traits.needs_exact_sums:

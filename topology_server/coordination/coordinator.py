@@ -24,7 +24,7 @@ from topology_server.coordination.solve import Solve
 from topology_server.coordination.states import ENDED, OPEN, SOLVING, SolveState
 from topology_server.coordination.views import Scene
 from topology_server.network.graphs import Link
-from topology_server.protocol.events import Event, Lineup, NoticeKind, SolveEnding, View
+from topology_server.protocol.events import MOST_ENDINGS, Event, Lineup, NoticeKind, SolveEnding, View
 from topology_server.protocol.messages import AgentMessage, Poll, StateReport, Verdict
 from topology_server.protocol.rounds import RoundReport, Waiting
 from topology_server.protocol.solves import (
@@ -41,7 +41,6 @@ from topology_server.protocol.solves import (
 _LONGEST_TICK = 0.25
 _SHORTEST_TICK = 0.005
 _FROZEN_SECONDS = 2.0  # A longer time between two ticks shows that the server itself was stopped or starved.
-_MOST_ENDINGS = 100  # The operator is shown the endings of so many solves.
 
 
 class Coordinator:
@@ -61,7 +60,7 @@ class Coordinator:
         self._pacing = Pacing(settings.pace)
         self._faults = FaultList(settings.faults, manifest.agents, self.events)
         self._late_faults: list[Fault] = []  # These came while a solve was finishing, and are for the next.
-        self._endings: deque[SolveEnding] = deque(maxlen=_MOST_ENDINGS)
+        self._endings: deque[SolveEnding] = deque(maxlen=MOST_ENDINGS)
         self._last_result: dict[str, Any] | None = None
         self._ticked_at = now
         self._tick_at = now

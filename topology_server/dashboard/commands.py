@@ -108,7 +108,9 @@ class Commands:
         return "one more round, and then paused"
 
     def _is_between_solves(self) -> bool:
-        return self._controls.view().state == "idle"
+        """The view has the last solve's status until the next one opens, even once some agents have asked."""
+        view = self._controls.view()
+        return view.state == "idle" or (view.state == "waiting" and view.status is not None)
 
 
 def _is_on(record: FaultRecord, link: tuple[int, int]) -> bool:

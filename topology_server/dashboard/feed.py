@@ -2,8 +2,8 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,15 +12,16 @@ from pydantic_core import to_json
 
 from topology_server.common.blocks import Array, entry_labels
 from topology_server.config.manifest import Manifest, Settings
-from topology_server.config.traits import Traits
 from topology_server.dashboard.effects import effect_of
 from topology_server.protocol.events import (
+    MOST_ENDINGS,
     Controls,
     Event,
     FaultRecord,
     Lineup,
     Notice,
     Sample,
+    SolveEnding,
     View,
     same_bin,
 )
@@ -52,11 +53,21 @@ class Cursor:
 
 
 class Feed:
-    def __init__(self, manifest: Manifest, settings: Settings, controls: Controls) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        settings: Settings,
+        controls: Controls,
+        is_served: bool = False,
+        earlier_endings: Sequence[SolveEnding] = (),
+    ) -> None:
+        """A server's `settings` are provisional. `earlier_endings` are those of the servers before it."""
         self._manifest = manifest
         self._settings = settings
         self._controls = controls
-        self._method = settings.method
+        self._is_served = is_served
+        self._is_settled = not is_served  # The method and the network are those in force.
+        self._earlier_endings = earlier_endings
         self._solve = 1
         count = len(manifest.agents)
         self._lines = np.linspace(0, count - 1, min(count, MAX_LINES)).round().astype(int)
@@ -83,7 +94,10 @@ class Feed:
             if event.solve != self._solve:
                 self._result = None
                 self._forget_from(0)
-            self._method = event.method
+            self._settings = event.settings or self._settings
+            if self._settings.fallback is not None and self._settings.fallback.method == event.method:
+                self._settings = self._settings.fallen_back(self._settings.method_reason)
+            self._is_settled = event.settings is not None or not self._is_served
             self._solve = event.solve
         elif isinstance(event, Sample):
             self._forget_from(event.round)
@@ -146,6 +160,8 @@ class Feed:
 
     def _look(self) -> None:
         view = self._controls.view()
+        if not self._has_links:
+            view = replace(view, links=[], split=None)
         links = [
             (index, link.state, float(link.pull), float(link.push), bool(link.faulty))
             for index, link in enumerate(view.links)
@@ -154,7 +170,7 @@ class Feed:
         parts = {
             "run": self._introduction(view),
             "fault_list": self._faults(view),
-            "endings": list(view.endings),
+            "endings": [*self._earlier_endings, *view.endings][-MOST_ENDINGS:],
         }
         for name, part in parts.items():
             if part != self._parts.get(name):
@@ -170,21 +186,22 @@ class Feed:
         return "" if record.state == "over" else effect_of(record.spec, self._manifest.agents)
 
     @property
-    def _traits(self) -> Traits:
-        """Those of the method in use, which may be the one that took over after a stall."""
-        fallback = self._settings.fallback
-        if fallback is not None and fallback.method == self._method:
-            return fallback.traits
-        return self._settings.traits
+    def _has_links(self) -> bool:
+        """A `coupling` network follows from the agents' footprints."""
+        return self._is_settled or self._manifest.network.kind != "coupling"
 
     def _introduction(self, view: View) -> dict[str, Any]:
         """It changes when the method does, and when the links do, as agents leave and join."""
+        settings = self._settings
+        method = settings.method if self._is_settled else settings.method_asked_for
         return {
             "name": self._manifest.name,
-            "method": self._method,
-            "diminishing": self._traits.has_diminishing_steps,
-            "tol": self._settings.tol,
-            "allowance": self._traits.allowance,
+            "method": method,
+            "method_reason": settings.method_reason if self._is_settled else "",
+            "diminishing": settings.traits.has_diminishing_steps,
+            "tol": settings.tol,
+            "allowance": None if method == "auto" else settings.traits.allowance,
+            "has_links": self._has_links,
             "agents": self._manifest.agents,
             "links": [(link.source, link.target) for link in view.links],
             "entries": self.entries,

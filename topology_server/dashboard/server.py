@@ -5,7 +5,7 @@ import contextlib
 import ipaddress
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -18,7 +18,7 @@ from topology_server.common.errors import InputError
 from topology_server.config.manifest import Manifest, Settings
 from topology_server.dashboard.commands import Command, Commands
 from topology_server.dashboard.feed import Cursor, Feed
-from topology_server.protocol.events import Controls, Event
+from topology_server.protocol.events import Controls, Event, SolveEnding
 from topology_server.transport.addresses import Address, bind, is_wildcard
 
 FRAME_SECONDS = 0.25
@@ -39,9 +39,16 @@ _HEADERS = {
 class Dashboard:
     """Shows one run. `observe` only stores, and each browser asks for its next frame when it is ready."""
 
-    def __init__(self, manifest: Manifest, settings: Settings, controls: Controls) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        settings: Settings,
+        controls: Controls,
+        is_served: bool = False,
+        earlier_endings: Sequence[SolveEnding] = (),
+    ) -> None:
         self._commands = Commands(manifest.agents, controls)
-        self._feed = Feed(manifest, settings, controls)
+        self._feed = Feed(manifest, settings, controls, is_served, earlier_endings)
         self._token = secrets.token_hex(16)
         self._watchers: dict[web.WebSocketResponse, Cursor] = {}
         self._changed = asyncio.Event()

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 from topology_server.common.blocks import Array
 
 BINS_PER_DOUBLING = 64  # The bins for each doubling of the round count; 100,000 rounds make under 800 bins.
+MOST_ENDINGS = 100  # The operator is shown the endings of so many solves.
 
 
 class Effort(NamedTuple):

@@ -62,6 +62,7 @@ function buildNetwork(run) {
   panel = new AgentPanel(run, operator, { onLink, onSelect: select });
   panel.select(selected);
   byId("crowded-hint").hidden = !picture.crowded;
+  byId("no-links").hidden = run.has_links;
 }
 
 function select(agent) {

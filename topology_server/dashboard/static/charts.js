@@ -35,9 +35,8 @@ export class Charts {
     this.estimatesPlot = null;
     this.layout = "";
     this.drawn = "";
+    this.isDiminishing = null;
     byId("entry").replaceChildren(...run.entries.map((label, index) => new Option(label, index)));
-    // A diminishing step does most of its visible work in the first hundredth of the run.
-    byId("axis").value = run.diminishing ? "log" : "linear";
     byId("estimates-section").hidden = run.entries.length === 0;
     this.makeResidualsLegend();
     this.makeEstimatesLegend(run);
@@ -82,6 +81,7 @@ export class Charts {
 
   draw(shown) {
     const { run, network, points, estimates, entry, notices } = shown;
+    this.suitAxis(run);
     byId("entry").disabled = !shown.isConnected;
     setText(byId("residuals-note"), whyNoResiduals(shown));
     setText(byId("estimates-note"), whyNoEstimates(shown));
@@ -100,10 +100,18 @@ export class Charts {
     this.drawLegends(shown, marks);
   }
 
+  // A diminishing step does most of its visible work in the first hundredth of the run. The viewer's own choice
+  // stands until the kind of step changes.
+  suitAxis({ diminishing }) {
+    if (diminishing === this.isDiminishing) return;
+    this.isDiminishing = diminishing;
+    byId("axis").value = diminishing ? "log" : "linear";
+  }
+
   build(run, entry) {
     this.destroy();
     const isLog = byId("axis").value === "log";
-    const scale = decades("residual (log scale)", run.allowance * run.tol);
+    const scale = decades("residual (log scale)", (run.allowance ?? 0) * run.tol);
     this.residualsPlot = new Plot(byId("residuals"), Object.values(RESIDUAL_TONES), isLog, scale);
     if (run.entries.length === 0) return;
     this.estimatesPlot = new Plot(byId("estimates"), this.tones, isLog, plainValues(shorten(run.entries[entry], 26)));
@@ -129,7 +137,7 @@ export class Charts {
   drawLegends({ run, points, estimates }, marks) {
     for (const [name, key] of this.residualKeys) setText(key.value, number(points.at(-1)?.[name], 2));
     setText(this.toleranceKey.value, `${run.allowance} × tol = ${number(run.allowance * run.tol, 2)}`);
-    this.toleranceKey.item.hidden = run.tol === 0;
+    this.toleranceKey.item.hidden = run.tol === 0 || run.allowance === null;
     this.resetKey.item.hidden = !marks.some((mark) => mark.label === RESET.label);
     const known = estimates.at(-1)?.filter((value) => value !== null) ?? [];
     setText(this.spread, number(known.length ? Math.max(...known) - Math.min(...known) : null, 2));

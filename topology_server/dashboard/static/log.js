@@ -49,12 +49,14 @@ export class EventLog {
 
 function makeGroup(solve) {
   const status = element("span", { className: "badge" });
+  const slot = element("span");
   const rounds = element("span", { className: "quiet" });
   const message = element("p");
   const heading = element(
     "div",
     { className: "solve" },
     element("h3", {}, `Solve ${count(solve)}`),
+    slot,
     status,
     rounds,
     message,
@@ -62,11 +64,13 @@ function makeGroup(solve) {
   const list = element("ol");
   const item = element("li", {}, heading, list);
   item.dataset.solve = solve;
-  return { item, heading, status, rounds, message, list };
+  return { item, heading, slot, status, rounds, message, list };
 }
 
 // The message of an `optimal` ending is left out, since it would say much the same under every solve.
 function drawEnding(group, ending) {
+  const slot = ending?.slot ?? null;
+  showText(group.slot, slot === null ? "" : `slot ${slot}`);
   showText(group.status, ending?.status ?? "");
   setAttribute(group.status, "data-state", ending?.status ?? "");
   setText(group.rounds, ending ? `after ${counted(ending.rounds, "round")}` : "");

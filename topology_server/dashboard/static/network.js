@@ -47,7 +47,7 @@ export class NetworkPicture {
     const height = Math.min(this.width, this.crowded ? 520 : 440);
     const longest = Math.max(...names.map((name) => name.length));
     this.namesInside = longest <= 4 && names.length * 56 <= height * Math.PI * 0.8;
-    const margin = this.namesInside ? 26 : 22 + 7 * Math.min(longest, 10);
+    const margin = this.namesInside ? 30 : 27 + 7 * Math.min(longest, 10);
     const orbit = height / 2 - margin;
     this.spacing = (2 * Math.PI * orbit) / names.length;
     this.radius = this.namesInside ? 20 : Math.max(2, Math.min(9, this.spacing * 0.48));
@@ -73,7 +73,7 @@ export class NetworkPicture {
     const outside = {
       class: "outside",
       transform: `rotate(${(angle * 180) / Math.PI + (left ? 180 : 0)})`,
-      x: (this.radius + 5) * (left ? -1 : 1),
+      x: (this.radius + Math.min(10, this.radius + 3)) * (left ? -1 : 1),
       "text-anchor": left ? "end" : "start",
     };
     const agent = shape(
@@ -81,6 +81,7 @@ export class NetworkPicture {
       { class: "agent", "data-agent": name, role: "button", transform: `translate(${x} ${y})` },
       shape("title", {}, name),
       shape("circle", { class: "halo", r: this.radius + Math.min(6, this.radius) }),
+      shape("circle", { class: "wait", r: this.radius + Math.min(7, this.radius) }),
       shape("circle", { class: "body", r: this.radius }),
       shape("ellipse", { rx: this.radius + 3.5, ry: this.radius + 3.5 }),
       shape("text", this.namesInside ? { class: "inside" } : outside, shorten(name, 10)),
@@ -98,12 +99,13 @@ export class NetworkPicture {
       setAttribute(agent, "data-coming", shown.comingOnAgent(index));
       setAttribute(agent, "aria-label", `Agent ${this.run.agents[index]}, ${shown.describeAgent(index)}`);
       setAttribute(agent.lastChild, "visibility", named.has(index) ? "visible" : "hidden");
+      agent.classList.toggle("awaited", shown.isAwaited(index));
       agent.classList.toggle("root", index === shown.network.root);
       agent.classList.toggle("selected", index === selected);
     });
   }
 
-  // It names as many agents as fit without touching. The selected, the root and the missing ones come first.
+  // It names as many agents as fit without touching. The selected, the root, the missing and the awaited come first.
   namedAgents(shown, selected) {
     const all = [...this.run.agents.keys()];
     const gap = Math.ceil(14 / this.spacing);
@@ -111,6 +113,7 @@ export class NetworkPicture {
       selected ?? [],
       shown.network.root,
       all.filter((index) => shown.presence(index) !== "up"),
+      all.filter((index) => shown.isAwaited(index)),
       all,
     ].flat();
     const named = new Set();

@@ -33,6 +33,7 @@ export class ShownRun {
     this.endings = frame.endings ?? this.endings;
     if (frame.run || frame.fault_list) this.placeFaults();
     this.network = frame.network;
+    this.awaited = new Set(frame.network.awaited);
     this.links = new Map(
       frame.network.links.map(([index, state, pull, push, faulty]) => [index, { state, pull, push, faulty }]),
     );
@@ -61,8 +62,14 @@ export class ShownRun {
     }
   }
 
+  // The last solve's status stays until the next one opens, even once some agents have asked for that.
   get isBetweenSolves() {
-    return this.isConnected && !this.finished && this.network.state === "idle";
+    const { state, status } = this.network;
+    return this.isConnected && !this.finished && (state === "idle" || (state === "waiting" && status !== null));
+  }
+
+  isAwaited(index) {
+    return this.isConnected && !this.finished && this.awaited.has(index);
   }
 
   get canOperate() {
@@ -117,6 +124,7 @@ export class ShownRun {
     const words = [this.presence(index)];
     if (this.holdsOnAgent(index, "pause")) words.push("frozen");
     if (this.holdsOnAgent(index, "crash")) words.push("crashed");
+    if (this.isAwaited(index)) words.push("awaited");
     if (index === this.network.root) words.push("root");
     for (const fault of this.agentFaults[index].filter(isToCome)) words.push(`${fault.kind} ${fault.state}`);
     return words.join(", ");

@@ -3,7 +3,7 @@
 import { byId, count, counted, element, listBriefly, number, setAttribute, setText, showText } from "./page.js";
 
 const PACES = [1, 2, 5, 20, 100, 500];
-const MOST_ABSENT_NAMED = 4;
+const MOST_AGENTS_NAMED = 4;
 const MOST_GROUPS_NAMED = 6;
 const MOST_NAMED_IN_A_GROUP = 8;
 
@@ -22,6 +22,7 @@ export class TopBar {
 
   draw(shown) {
     drawStatus(shown);
+    drawAwaited(shown);
     drawSplit(shown);
     drawCounts(shown);
     this.drawEnding(shown);
@@ -53,29 +54,43 @@ export class TopBar {
 function statusOf({ isConnected, finished, result, network }) {
   const ending = result?.status ?? network.status;
   if (!isConnected) return finished && ending ? ending : "offline";
+  if (network.state === "waiting" && !finished) return "waiting";
   if (ending) return ending;
   if (network.state === "held") return "paused";
   if (network.state === "running" && network.split) return "split";
   return network.state;
 }
 
-function describeSolve({ network, isBetweenSolves }) {
-  const solve = `solve ${count(network.solve)}`;
-  if (!isBetweenSolves) return network.solve > 1 ? solve : "";
+// Between solves, the network's slot is that of the next.
+function describeSolve({ network, endings, isBetweenSolves }) {
+  const slot = isBetweenSolves ? (endings.at(-1)?.slot ?? null) : network.slot;
+  const solve = `solve ${count(network.solve)}${slot === null ? "" : `, slot ${slot}`}`;
+  if (!isBetweenSolves) return network.solve > 1 || slot !== null ? solve : "";
   return network.held ? `${solve}, and the next is paused` : `${solve}, waiting for the next`;
 }
 
 function drawStatus(shown) {
-  const { name, agents, method } = shown.run;
+  const { name, agents, method, method_reason } = shown.run;
   const status = statusOf(shown);
   document.title = `${name}: ${status} · pushpull`;
   setText(byId("name"), name);
   setText(byId("status"), status);
   setAttribute(byId("status"), "data-state", status);
   setText(byId("about"), `${counted(agents.length, "agent")} · method ${method}`);
+  setAttribute(byId("about"), "title", method_reason);
   showText(byId("solve"), describeSolve(shown));
   const absent = shown.agentsThatAre("absent").map((index) => agents[index]);
-  showText(byId("absent"), absent.length ? `absent: ${listBriefly(absent, MOST_ABSENT_NAMED)}` : "");
+  showText(byId("absent"), absent.length ? `absent: ${listBriefly(absent, MOST_AGENTS_NAMED)}` : "");
+}
+
+const inSeconds = (seconds) => `${count(Math.ceil(seconds))}\u00a0s`;
+
+function drawAwaited(shown) {
+  const { slot, ask_seconds_left: secondsLeft } = shown.network;
+  const names = shown.run.agents.filter((_, index) => shown.isAwaited(index));
+  const whose = slot === null ? "awaited" : `slot ${slot} awaits`;
+  const clock = secondsLeft === null ? "" : ` · ${inSeconds(secondsLeft)} left`;
+  showText(byId("awaited"), names.length ? `${whose}: ${listBriefly(names, MOST_AGENTS_NAMED)}${clock}` : "");
 }
 
 // The first is for the top bar, and the second is a whole sentence.
@@ -85,7 +100,7 @@ function outlookOf({ split, held }) {
     return { brief: ` until round ${round}`, full: `The solve waits for a fault to end at round ${round}.` };
   }
   if (split.seconds_left === null) return { brief: "", full: "" };
-  const seconds = `${count(Math.ceil(split.seconds_left))}\u00a0s`;
+  const seconds = inSeconds(split.seconds_left);
   const clock = held ? " The clock stands still while the run is paused." : "";
   return { brief: `, ${seconds} left`, full: `Unless that heals, the solve ends disconnected in ${seconds}.${clock}` };
 }
