@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pushpull_net
-from pushpull_net.recording.run_folder import FIGURE_KINDS, FIGURE_PREFIX
+from pushpull_net.recording.folder_format import FIGURE_KINDS, FIGURE_PREFIX
 from pushpull_net.report.page import write_report
 
 FIGURES = ("graphs", "distance", "objective", "violation")

@@ -46,12 +46,18 @@ class Showing:
         overwrite: bool,
         viewing: Viewing,
         repeat: bool = False,
+        is_served: bool = False,
     ) -> None:
-        """With `repeat`, `finish` is called after each of many solves."""
+        """With `repeat`, `finish` is called after each of many solves.
+
+        Under `serve`, the method and the network are provisional until a `Lineup` settles them. With `repeat` it goes
+        on in the folder of an earlier server, and `folder.earlier` then says where that left off.
+        """
         self.viewing = viewing
-        self.folder = (
-            None if out is None else RunFolder(Path(out), manifest, settings, schedule, overwrite, repeat)
-        )
+        self.folder: RunFolder | None = None
+        if out is not None:
+            self.folder = RunFolder(out, manifest, settings, schedule, overwrite, repeat, is_served)
+        self._is_served = is_served
         self._manifest = manifest
         self._settings = settings
         self._observer = observer
@@ -83,13 +89,25 @@ class Showing:
 
     @asynccontextmanager
     async def live(self, controls: Controls) -> AsyncIterator[None]:
-        """Serves the dashboard, if one was asked for."""
+        """Serves the dashboard, if one was asked for. A server's folder is free again afterwards."""
+        try:
+            async with self._dashboard_up(controls):
+                yield
+        finally:
+            if self.folder is not None:
+                self.folder.release()
+
+    @asynccontextmanager
+    async def _dashboard_up(self, controls: Controls) -> AsyncIterator[None]:
         if self.viewing.dashboard is None:
             yield
             return
         from topology_server.dashboard import Dashboard
 
-        dashboard = self._dashboard = Dashboard(self._manifest, self._settings, controls)
+        endings = self.folder.earlier.endings if self.folder and self.folder.earlier else []
+        dashboard = self._dashboard = Dashboard(
+            self._manifest, self._settings, controls, self._is_served, endings
+        )
         try:
             link = await dashboard.start(*self.viewing.dashboard)
             if self.viewing.say is not None:

@@ -12,6 +12,8 @@ from topology_server.common.errors import InputError, list_briefly
 from topology_server.config.manifest import Settings
 
 _OWN = ("method", "method_reason", "options", "faults")
+_OF_A_SERVER = ("ask_wait",)  # In a replay, every agent asks at once.
+_SWITCHES = ("allow_absent", "drop_infeasible")  # One that is left out is false, and not None.
 
 
 def replayed(scenario: Scenario, given: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:
@@ -32,7 +34,8 @@ def replayed(scenario: Scenario, given: dict[str, Any]) -> tuple[Scenario, dict[
         raise InputError(f"the replay would overwrite {folder}, which it repeats; give another --out")
 
     stored = run.settings
-    options = {key: stored[key] for key in Settings.model_fields if key in stored and key not in _OWN}
+    copied = [key for key in Settings.model_fields if key in stored and key not in (*_OWN, *_OF_A_SERVER)]
+    options = {key: stored[key] for key in copied}
     if run.result is not None:
         options["engine"] = "sim" if "virtual_seconds" in run.result else "tcp"
     method = "auto" if stored.get("method_reason") else stored["method"]
@@ -43,8 +46,9 @@ def replayed(scenario: Scenario, given: dict[str, Any]) -> tuple[Scenario, dict[
         options |= {"method": method, "options": overridden(stored.get("options", {}), own)}
     more = given.pop("faults", None) or ()
     options["faults"] = [*stored["faults"], *run.injected, *more]
-    if not given.get("allow_absent"):  # a switch that is left out is false, and not None
-        given.pop("allow_absent", None)
+    for switch in _SWITCHES:
+        if not given.get(switch):
+            given.pop(switch, None)
 
     scenario = copy.copy(scenario)
     scenario.manifest = replace(scenario.manifest, faults=(), options={})

@@ -4,18 +4,42 @@ A deployment that solves again and again writes one folder. Each table then begi
 """
 
 import contextlib
-import csv
-import io
 import json
 import math
 import os
-import shutil
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pushpull_net.recording import folder_claim
+from pushpull_net.recording.continuation import Earlier, require_continuable, take_over
+from pushpull_net.recording.folder_format import (
+    ESTIMATES,
+    EVENT_COLUMNS,
+    EVENTS,
+    FAULT_COLUMNS,
+    FAULTS,
+    FORMAT,
+    KIND,
+    LOCK,
+    PRIVATE,
+    RESULT,
+    RESULTS,
+    RUN,
+    SCENARIO,
+    SOLVE_COLUMNS,
+    SOLVES,
+    TRACE,
+    TRACE_COLUMNS,
+    as_text,
+    csv_text,
+    fault_row,
+    json_text,
+    replace_file,
+    solve_row,
+)
 from topology_server.common.blocks import Array, Block, entry_labels
 from topology_server.common.errors import InputError
 from topology_server.config.manifest import Manifest, Settings
@@ -23,61 +47,9 @@ from topology_server.network.graphs import Schedule
 from topology_server.protocol.events import Event, FaultRecord, Injection, Lineup, Notice, Sample, same_bin
 from topology_server.protocol.messages import SAMPLED_ENTRIES
 
-FORMAT = 3
-KIND = "pushpull run"
-RUN = "run.json"
-RESULT = "result.json"
-SCENARIO = "scenario"
-REPORT = "report.html"
-TRACE = "trace.csv"
-ESTIMATES = "estimates.csv"
-PRIVATE = "private.csv"
-EVENTS = "events.csv"
-FAULTS = "faults.csv"
-SOLVES = "solves.csv"
-RESULTS = "results.jsonl"
-FIGURE_PREFIX = "figure-"
-FIGURE_KINDS = ("png", "pdf", "svg")
-TRACE_COLUMNS = (
-    "round", "seconds", "objective", "consensus", "feasibility", "stationarity", "sent", "lost", "bytes",
-)  # fmt: skip
-EVENT_COLUMNS = ("round", "seconds", "kind", "text", "fault")
-FAULT_COLUMNS = ("id", "fault", "live", "began", "ended", "outcome")
-SOLVE_COLUMNS = ("status", "method", "rounds", "seconds", "objective", "bytes", "absent")
-
 VALUES_PER_HALVING = 250_000  # after so many values of agents' points, they are kept half as often
 MAX_NOTICES = 10_000
 _WAITING_POINTS = 512  # of each agent, for samples that are still to come
-
-
-def as_text(cell: str) -> str:
-    """The cell, marked as text if a spreadsheet would take it for a formula."""
-    return "'" + cell if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
-
-
-def read_description(folder: Path) -> dict[str, Any]:
-    """What `run.json` says, if this is a run folder in a format that we know."""
-    try:
-        description = json.loads((folder / RUN).read_bytes())
-    except FileNotFoundError:
-        cause = f"it has no {RUN}" if folder.exists() else "it does not exist"
-        raise InputError(f"{folder} is not a run folder: {cause}") from None
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"{folder} is not a run folder: {RUN} cannot be read ({error})") from None
-    if not isinstance(description, dict) or description.get("kind") != KIND:
-        raise InputError(f"{folder} is not a run folder: its {RUN} was not written by pushpull")
-    if description.get("format") not in range(1, FORMAT + 1):
-        raise InputError(
-            f"{folder} is a run folder of format {description.get('format')}, and this version knows "
-            f"formats up to {FORMAT}; upgrade pushpull-net"
-        )
-    return description
 
 
 class RunFolder:
@@ -91,18 +63,34 @@ class RunFolder:
         schedule: Schedule,
         overwrite: bool = False,
         repeat: bool = False,
+        is_served: bool = False,
     ) -> None:
+        """A server's `settings` and `schedule` are provisional, and each `Lineup` has those in force.
+
+        It holds the folder until `release`. With `repeat`, it goes on in the folder of an earlier server.
+        """
         self.path = Path(path)
         self.scenario_path = self.path / SCENARIO
+        self.earlier: Earlier | None = None
         self._agents = [as_text(name) for name in manifest.agents]
         self._failure: OSError | None = None
         self._solve = 1 if repeat else None
         self._has_private = False
+        self._lock: folder_claim.FolderLock | None = None
+        self._provisional = _before_settling(manifest, settings, schedule) if is_served else None
+        self._described: dict[str, Any] | None = None  # This is what a solve last put into run.json.
         self._begin_solve()
 
-        _prepare(self.path, overwrite)
-        self._description = _describe(manifest, settings, schedule)
+        self._description = dict(self._provisional or _describe(manifest, settings, schedule))
         self._description.update(repeat=repeat, injected=[])
+        try:
+            self._claim(manifest, overwrite, is_served, may_continue=is_served and repeat)
+        except OSError as error:
+            self.release()
+            raise InputError(f"the run folder {path} cannot be made: {error.strerror or error}") from None
+        except InputError:
+            self.release()
+            raise
         self._write_json(RUN, self._description)
         shared = entry_labels(manifest.shared)[:SAMPLED_ENTRIES]
         coupled = entry_labels(manifest.coupled)[:SAMPLED_ENTRIES]
@@ -114,7 +102,34 @@ class RunFolder:
         if repeat:
             self._start_table(SOLVES, SOLVE_COLUMNS)
 
+    def _claim(self, manifest: Manifest, overwrite: bool, is_served: bool, may_continue: bool) -> None:
+        """A folder that is refused is left as it was."""
+        folder_claim.make_folder(self.path)
+        is_taken = not folder_claim.is_empty(self.path)
+        goes_on = is_taken and may_continue and not overwrite
+        if goes_on:
+            require_continuable(self.path, manifest)
+        elif is_taken:
+            folder_claim.require_replaceable(self.path, overwrite)
+
+        if is_served:
+            self._lock = folder_claim.FolderLock(self.path)
+        elif (self.path / LOCK).exists():
+            folder_claim.FolderLock(self.path).release()  # It raises InputError if a server holds the folder.
+
+        if goes_on:
+            self._description, self.earlier = take_over(self.path, manifest)
+            self._solve = self.earlier.solve + 1
+        elif is_taken:
+            folder_claim.remove_run(self.path)
+
+    def release(self) -> None:
+        """Lets another server write here."""
+        if self._lock is not None:
+            self._lock.release()
+
     def _begin_solve(self) -> None:
+        self._is_settled = False  # A `Lineup` has given the method and the network of this solve.
         self._notices = 0
         self._server_solve: float = math.inf  # The server has this number for it, once it has said so.
         self._early: list[Event] = []  # These are of the next solve, and came before this one's result.
@@ -129,17 +144,38 @@ class RunFolder:
         elif isinstance(event, Notice):
             self._write_notice(event)
         elif isinstance(event, FaultRecord):
-            live = "true" if event.live else "false"
-            self._append(FAULTS, [(event.id, event.spec, live, event.began, event.ended, event.outcome)])
+            self._append(FAULTS, [fault_row(event)])
         elif isinstance(event, Injection) and not self._solve:
             self._description["injected"].append(event.spec)
             self._write_json(RUN, self._description)
         elif isinstance(event, Lineup):
-            self._server_solve = event.solve
+            self._line_up(event)
         elif isinstance(event, Sample):
             if self._latest is not None and not same_bin(event.round, self._latest.round):
                 self._write_sample(self._latest, last=False)
             self._latest = replace(event, shared=event.shared.copy(), multipliers=event.multipliers.copy())
+
+    def _line_up(self, lineup: Lineup) -> None:
+        self._server_solve = lineup.solve
+        if self._solve is not None:
+            self._solve = lineup.solve
+        if self._provisional is None or lineup.settings is None:
+            return
+        self._is_settled = True
+        absent = set(lineup.absent)
+        present = [name for agent, name in enumerate(lineup.manifest.agents) if agent not in absent]
+        self._describe_solve(_describe(lineup.manifest, lineup.settings, lineup.schedule), present)
+
+    def _describe_solve(self, description: dict[str, Any], present: Sequence[str]) -> None:
+        """A server's run.json is of its latest solve, and `solve` is the first that it has been true of."""
+        description = description | {"present": present, "served": True}
+        if description == self._described:
+            return
+        self._described = description
+        self._description.update(description)
+        if self._solve is not None:
+            self._description["solve"] = self._solve
+        self._write_json(RUN, self._description)
 
     def observe_private(self, agent: str, round: int, point: Array, blocks: Sequence[Block]) -> None:
         """Takes one agent's private variables at a sampled round, before or after that sample."""
@@ -158,12 +194,16 @@ class RunFolder:
 
     def close(self, result: Mapping[str, Any]) -> str | None:
         """Ends a solve with its result. Returns a message for the user if any of the folder could not be written."""
+        if self._solve is not None:
+            self._solve = result.get("solve", self._solve)
+        if self._provisional is not None and not self._is_settled:
+            self._describe_solve(self._provisional, self._provisional["agents"])
         if self._latest is not None:
             self._write_sample(self._latest, last=True)
+        # This comes before the two lists, which a restarted server completes from it.
         self._write_json(RESULT, result)
         if self._solve is not None:
-            shown = {**result, "absent": as_text(", ".join(result["absent"]))}
-            self._append(SOLVES, [[shown[column] for column in SOLVE_COLUMNS]])
+            self._append(SOLVES, [solve_row(result)])
             self._append_text(RESULTS, json.dumps(result) + "\n")
             self._solve += 1
         early = self._early
@@ -215,7 +255,11 @@ class RunFolder:
         return [(round, as_text(agent), as_text(label), value) for label, value in pairs]
 
     def _start_table(self, name: str, columns: Sequence[str]) -> None:
-        self._append_text(name, csv_text([("solve", *columns) if self._solve else columns]))
+        """A table that an earlier server began has its header."""
+        path = self.path / name
+        with self._remembering_failure():
+            if self.earlier is None or not path.exists() or path.stat().st_size == 0:
+                self._append_text(name, csv_text([("solve", *columns) if self._solve else columns]))
 
     def _append(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
         self._append_text(name, csv_text((self._solve, *row) if self._solve else row for row in rows))
@@ -236,14 +280,8 @@ class RunFolder:
                 raise
 
     def _write_json(self, name: str, content: Mapping[str, Any]) -> None:
-        lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-        draft = self.path / f"{name}.part"
         with self._remembering_failure():
-            try:
-                draft.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
-                draft.replace(self.path / name)
-            finally:
-                draft.unlink(missing_ok=True)
+            replace_file(self.path / name, json_text(content))
 
     @contextlib.contextmanager
     def _remembering_failure(self) -> Iterator[None]:
@@ -267,32 +305,10 @@ def _describe(manifest: Manifest, settings: Settings, schedule: Schedule) -> dic
     }
 
 
-def _prepare(folder: Path, overwrite: bool) -> None:
-    try:
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"the run folder {folder} cannot be made: there is a file of that name")
-        folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise InputError(f"the run folder {folder} cannot be written to")
-        if not any(folder.iterdir()):
-            return
-        if not overwrite:
-            remedy = ", or pass --overwrite to replace that run" if (folder / RUN).exists() else ""
-            raise InputError(f"{folder} is not empty; choose another run folder{remedy}")
-        try:
-            read_description(folder)
-        except InputError as error:
-            raise InputError(f"nothing was overwritten, since {error}") from None
-        _remove_run(folder)
-    except OSError as error:
-        raise InputError(f"the run folder {folder} cannot be made: {error.strerror or error}") from None
-
-
-def _remove_run(folder: Path) -> None:
-    """Removes what a run and its report wrote. Whatever else the user keeps there stays."""
-    figures = [path for kind in FIGURE_KINDS for path in folder.glob(f"{FIGURE_PREFIX}*.{kind}")]
-    names = (RESULT, TRACE, ESTIMATES, PRIVATE, EVENTS, FAULTS, SOLVES, RESULTS, REPORT)
-    for path in [*figures, *(folder / name for name in names)]:
-        path.unlink(missing_ok=True)
-    if (folder / SCENARIO).is_dir():
-        shutil.rmtree(folder / SCENARIO)
+def _before_settling(manifest: Manifest, settings: Settings, schedule: Schedule) -> dict[str, Any]:
+    """What a server knows until it has the agents' footprints: not what `auto` picks, nor a `coupling` network."""
+    description = _describe(manifest, settings, schedule)
+    description["settings"].update(method=settings.method_asked_for, method_reason="")
+    if manifest.network.kind == "coupling":
+        description.update(schedule=[], period=None)
+    return description

@@ -1,7 +1,9 @@
 """A run folder, read back. A folder that a killed run left is read as far as it goes."""
 
+import contextlib
 import csv
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pushpull_net.recording import run_folder
+from pushpull_net.recording import folder_format as files
 from pushpull_net.recording.logged_faults import faults_in_log, migrated_log
 from topology_server.common.blocks import Array, Block, entry_labels, total_length
 from topology_server.common.errors import InputError
@@ -29,7 +31,9 @@ class StoredRun:
     settings: dict[str, Any]
     injected: list[str]  # the SPECs of live faults, each with the round from which it was to act
     agents: list[str]
-    graphs: tuple[Graph, ...]  # one period, or the first few if the period is None
+    all_agents: list[str]  # These include any that only other solves had, under another agreement.
+    graph_agents: list[str]  # The graphs are over these. A server draws them among those that are present.
+    graphs: tuple[Graph, ...]  # one period, the first few if the period is None, or none if never settled
     period: int | None
     shared_size: int
     shared_labels: list[str]  # of the entries that were kept
@@ -43,6 +47,7 @@ class StoredRun:
     result: dict[str, Any] | None
     solve: int | None  # which of a deployment's solves all of the above is about
     solves: list[dict[str, str]]  # the rows of solves.csv
+    has_scenario: bool  # The folder keeps the scenario of that solve.
     # These two cover every solve, in order. A fault is not over only if the run was killed.
     faults: list[FaultRecord] = field(default_factory=list)
     log: list[Notice] = field(default_factory=list)
@@ -64,6 +69,8 @@ class StoredRun:
     @property
     def method(self) -> str:
         """The method that ended the run, which may have taken over from the one that it began with."""
+        if self.settings["method"] == "auto":  # The solve ended before the server could pick one.
+            return "auto"
         return (self.result or {}).get("method") or self.settings["method"]
 
     @property
@@ -73,9 +80,15 @@ class StoredRun:
 
 
 def read_run(folder: Path) -> StoredRun:
-    description = run_folder.read_description(folder)
-    try:
+    description = files.read_description(folder)
+    with naming_damage(folder):
         return _read(folder, description)
+
+
+@contextlib.contextmanager
+def naming_damage(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, OSError, csv.Error) as error:
@@ -83,43 +96,61 @@ def read_run(folder: Path) -> StoredRun:
         raise InputError(f"the run folder {folder} is damaged: {cause}") from None
 
 
-def read_results(folder: Path) -> Iterator[dict[str, Any]]:
-    """The result of each of a deployment's solves. A last line with no ending was cut short, and is left out."""
-    path = folder / run_folder.RESULTS
+def read_solves(folder: Path) -> list[dict[str, str]]:
+    """The rows of solves.csv. Format 2 has no `slot`."""
+    columns = ("solve", *files.SOLVE_COLUMNS)
+    rows = files.table_rows(folder / files.SOLVES, len(columns), optional=1)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def read_results(folder: Path) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each result of a deployment, after its number in the tables. A last line that was cut short is left out.
+
+    The tables of format 2 counted the solves from 1, whatever numbers the agents gave them. Where a later server went
+    on in such a folder, `counted` says how many results that holds for.
+    """
+    path = folder / files.RESULTS
     if not path.exists():
         return
+    description = files.read_description(folder)
+    counted = math.inf if description["format"] < 3 else description.get("counted", 0)
     try:
-        with path.open(encoding="utf-8-sig") as lines:
-            for line in lines:
-                if line.endswith("\n") and line.strip():
-                    result = json.loads(line)
-                    yield result | {key: result[key] for key in ("status", "message", "rounds", "objective")}
+        with path.open(encoding="utf-8-sig") as file:
+            lines = (line for line in file if line.endswith("\n") and line.strip())
+            for position, line in enumerate(lines, start=1):
+                result = json.loads(line)
+                needed = {key: result[key] for key in ("status", "message", "rounds", "objective")}
+                solve = position if position <= counted else int(result["solve"])
+                yield solve, result | needed
     except (KeyError, TypeError, ValueError, OSError) as error:
         raise InputError(f"{path} is damaged: a line is no result ({error})") from None
 
 
 def _read(folder: Path, description: dict[str, Any]) -> StoredRun:
     agents = description["agents"]
+    all_agents = description.get("all_agents", agents)
     settings = description["settings"]
     shared, coupled = ([Block(*block) for block in description[key]] for key in ("shared", "coupled"))
     shared_labels, coupled_labels = (entry_labels(blocks)[:SAMPLED_ENTRIES] for blocks in (shared, coupled))
     tables = _Tables(folder, description)
-    rounds, estimates = _read_estimates(tables, agents, len(shared_labels) + len(coupled_labels))
+    rounds, estimates = _read_estimates(tables, agents, all_agents, len(shared_labels) + len(coupled_labels))
     graphs = tuple(tuple((j, i) for j, i in graph) for graph in description["schedule"])
     injected = description.get("injected", [])
     log = [
         Notice(int(round), float(seconds), cast(NoticeKind, kind), text, fault, solve=solve)
-        for solve, (round, seconds, kind, text, fault) in tables.all_rows(run_folder.EVENTS, 5, added=1)
+        for solve, (round, seconds, kind, text, fault) in tables.all_rows(files.EVENTS, 5, added=1)
     ]
     if description["format"] == 1:
         log, injected = migrated_log(log, settings["faults"], agents, graphs)
-    result = _read_result(folder / run_folder.RESULT, tables.solve)
+    result = _read_result(folder, tables.solve)
     return StoredRun(
         folder=folder,
         name=description["name"],
         settings=settings | {key: settings[key] for key in ("method", "seed", "tol", "faults", "repair")},
         injected=injected,
         agents=agents,
+        all_agents=all_agents,
+        graph_agents=description.get("present", agents),
         graphs=graphs,
         period=description.get("period", len(description["schedule"])),
         shared_size=total_length(shared),
@@ -130,17 +161,18 @@ def _read(folder: Path, description: dict[str, Any]) -> StoredRun:
         rounds=np.array(rounds, dtype=float),
         shared=estimates[:, :, : len(shared_labels)],
         multipliers=estimates[:, :, len(shared_labels) :],
-        private=_read_private(tables, agents, rounds),
+        private=_read_private(tables, all_agents, rounds),
         result=result,
         solve=tables.solve,
         solves=tables.solves,
-        faults=_read_faults(tables, description, log, result),
+        has_scenario=(folder / files.SCENARIO).exists() and not description.get("served"),
+        faults=_read_faults(tables, description, all_agents, log, result),
         log=log,
     )
 
 
 class _Tables:
-    """Of a deployment's many solves, it gives the rows of the last that ran a round."""
+    """Of a deployment's many solves, it gives the rows of the latest that began."""
 
     def __init__(self, folder: Path, description: dict[str, Any]) -> None:
         self._folder = folder
@@ -148,11 +180,11 @@ class _Tables:
         self.solve: int | None = None
         self.solves: list[dict[str, str]] = []
         if description.get("repeat"):
-            columns = ("solve", *run_folder.SOLVE_COLUMNS)
-            rows = _rows(folder / run_folder.SOLVES, len(columns))
-            self.solves = [dict(zip(columns, row, strict=True)) for row in rows]
-            traced = _rows(folder / run_folder.TRACE, 1 + len(run_folder.TRACE_COLUMNS))
-            self.solve = max(len(self.solves), max((int(row[0]) for row in traced), default=1))
+            self.solves = read_solves(folder)
+            trace = files.table_rows(folder / files.TRACE, 1 + len(files.TRACE_COLUMNS))
+            traced = {int(row[0]) for row in trace}
+            ended = {int(row["solve"]) for row in self.solves}
+            self.solve = max({description.get("solve", 1)} | traced | ended)
 
     def rows(self, name: str, width: int, added: int = 0) -> Iterator[list[str]]:
         return (row for solve, row in self.all_rows(name, width, added) if solve == (self.solve or 1))
@@ -161,16 +193,19 @@ class _Tables:
         """Each row with its solve. The last `added` columns came with format 2, and are empty in an older folder."""
         path = self._folder / name
         if self.solve is not None:
-            return ((int(row[0]), row[1:]) for row in _rows(path, 1 + width))
+            return ((int(row[0]), row[1:]) for row in files.table_rows(path, 1 + width))
         lacking = added if self._format == 1 else 0
-        return ((1, row + [""] * lacking) for row in _rows(path, width - lacking))
+        return ((1, row + [""] * lacking) for row in files.table_rows(path, width - lacking))
 
 
 def _read_faults(
-    tables: _Tables, description: dict[str, Any], log: list[Notice], result: dict[str, Any] | None
+    tables: _Tables,
+    description: dict[str, Any],
+    agents: list[str],
+    log: list[Notice],
+    result: dict[str, Any] | None,
 ) -> list[FaultRecord]:
     """The log stands in where faults.csv is silent: before format 3, and on what still held when a run was killed."""
-    agents = description["agents"]
     last_rounds = {int(row["solve"]): int(row["rounds"]) for row in tables.solves}
     if tables.solve is None and result is not None:
         last_rounds = {1: result["rounds"]}
@@ -186,7 +221,7 @@ def _read_faults(
             ended=int(ended),
             outcome=cast(FaultOutcome, outcome),
         )
-        for solve, (id, spec, live, began, ended, outcome) in tables.all_rows(run_folder.FAULTS, 6)
+        for solve, (id, spec, live, began, ended, outcome) in tables.all_rows(files.FAULTS, 6)
     ]
     unfinished = [notice for notice in log if notice.solve not in last_rounds]
     stored = {(record.solve, record.spec) for record in records}
@@ -194,20 +229,9 @@ def _read_faults(
     for record in faults_in_log(unfinished, planned, agents, {}, last_id):
         if record.state == "holding" and (record.solve, record.spec) not in stored:
             records.append(record)
-    return sorted(records, key=lambda record: (record.solve, record.id))
-
-
-def _rows(path: Path, width: int) -> Iterator[list[str]]:
-    """The rows under the header. A last line with no ending was cut short, and is left out."""
-    if not path.exists():
-        return
-    with path.open(encoding="utf-8-sig", newline="") as table:
-        reader = csv.reader(line for line in table if line.endswith(("\n", "\r")))
-        next(reader, None)
-        for row in filter(any, reader):
-            if len(row) != width:
-                raise InputError(f"{path}, line {reader.line_num}: {len(row)} cells, where {width} belong")
-            yield row
+    # A solve that a restarted server took up again may have told of a fault twice.
+    latest = {(record.solve, record.id, record.spec): record for record in records}
+    return sorted(latest.values(), key=lambda record: (record.solve, record.id))
 
 
 def _number(cell: str) -> float:
@@ -215,26 +239,58 @@ def _number(cell: str) -> float:
 
 
 def _read_trace(tables: _Tables) -> dict[str, Array]:
-    columns = run_folder.TRACE_COLUMNS
-    rows = [list(map(_number, row)) for row in tables.rows(run_folder.TRACE, len(columns), added=1)]
-    return dict(zip(columns, np.reshape(rows, (len(rows), len(columns))).T, strict=True))
+    columns = files.TRACE_COLUMNS
+    rows = [list(map(_number, row)) for row in tables.rows(files.TRACE, len(columns), added=1)]
+    table = np.reshape(rows, (len(rows), len(columns)))
+    trace = dict(zip(columns, table.T, strict=True))
+    return trace if tables.solve is None else _across_restarts(trace)
 
 
-def _read_estimates(tables: _Tables, agents: list[str], entries: int) -> tuple[list[int], Array]:
-    number = {run_folder.as_text(name): index for index, name in enumerate(agents)}
+def _across_restarts(trace: dict[str, Array]) -> dict[str, Array]:
+    """A server that takes up a solve again goes back to an earlier round, and counts from 0."""
+    restarts = np.flatnonzero((np.diff(trace["seconds"]) < 0) | (np.diff(trace["sent"]) < 0)) + 1
+    for row in restarts[::-1]:
+        for column in ("seconds", "sent", "lost", "bytes"):
+            trace[column][row:] += trace[column][row - 1]
+    stands = _not_run_again(trace["round"].tolist())
+    return {column: values[stands] for column, values in trace.items()}
+
+
+def _not_run_again(rounds: list[float]) -> list[int]:
+    """The places of the rounds that are less than all later ones."""
+    places: list[int] = []
+    for place, round in enumerate(rounds):
+        while places and rounds[places[-1]] >= round:
+            places.pop()
+        places.append(place)
+    return places
+
+
+def _read_estimates(
+    tables: _Tables, agents: list[str], all_agents: list[str], entries: int
+) -> tuple[list[int], Array]:
+    number = {files.as_text(name): index for index, name in enumerate(agents)}
+    former = set(map(files.as_text, all_agents)).difference(number)
     by_round: dict[int, Array] = {}
-    for round, agent, *cells in tables.rows(run_folder.ESTIMATES, 2 + entries):
-        if int(round) not in by_round:
-            by_round[int(round)] = np.full((len(agents), entries), np.nan)
-        by_round[int(round)][number[agent]] = list(map(_number, cells))
+    latest = 0
+    for cell, agent, *cells in tables.rows(files.ESTIMATES, 2 + entries):
+        round = int(cell)
+        if round < latest and tables.solve is not None:  # The rounds from here on were run again.
+            by_round = {earlier: table for earlier, table in by_round.items() if earlier < round}
+        latest = round
+        if agent in former:
+            continue
+        if round not in by_round:
+            by_round[round] = np.full((len(agents), entries), np.nan)
+        by_round[round][number[agent]] = list(map(_number, cells))
     rounds = sorted(by_round)
     return rounds, np.reshape([by_round[round] for round in rounds], (len(rounds), len(agents), entries))
 
 
 def _read_private(tables: _Tables, agents: list[str], rounds: list[int]) -> dict[str, Array]:
-    names = {run_folder.as_text(name): name for name in agents}
+    names = {files.as_text(name): name for name in agents}
     values: dict[str, dict[str, dict[int, float]]] = {}
-    for round, agent, variable, value in tables.rows(run_folder.PRIVATE, 4):
+    for round, agent, variable, value in tables.rows(files.PRIVATE, 4):
         values.setdefault(names[agent], {}).setdefault(variable, {})[int(round)] = _number(value)
     return {
         agent: np.array([[entry.get(round, np.nan) for round in rounds] for entry in entries.values()]).T
@@ -242,11 +298,14 @@ def _read_private(tables: _Tables, agents: list[str], rounds: list[int]) -> dict
     }
 
 
-def _read_result(path: Path, solve: int | None) -> dict[str, Any] | None:
+def _read_result(folder: Path, solve: int | None) -> dict[str, Any] | None:
+    path = folder / files.RESULT
     if not path.exists():
         return None
     result = json.loads(path.read_bytes())
-    if result.get("solve", solve) != solve:
+    if result.get("solve", solve) != solve:  # It is of an earlier solve, or the tables number it otherwise.
+        result = next((logged for number, logged in read_results(folder) if number == solve), None)
+    if result is None:
         return None
     needed = {key: result[key] for key in ("status", "message", "rounds", "seconds", "objective", "messages")}
     return {"absent": [], "variables": {}, "multipliers": {}, "agents": {}} | result | needed

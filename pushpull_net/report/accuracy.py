@@ -9,7 +9,7 @@ import numpy as np
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.oracle.problem import Problem, UserCodeError
 from pushpull_net.model.scenario import SCENARIO_FILE, Scenario, load_scenario
-from pushpull_net.recording.run_folder import SCENARIO
+from pushpull_net.recording.folder_format import SCENARIO
 from pushpull_net.recording.run_reader import StoredRun
 from pushpull_net.report.convergence import values_at
 from pushpull_net.report.curves import Curves, spread_evenly
@@ -112,7 +112,7 @@ def _measure(run: StoredRun, absent: list[str], allow_code: bool, searches: Sear
 
 def _kept_scenario(run: StoredRun, absent: list[str]) -> Scenario:
     path = run.folder / SCENARIO / SCENARIO_FILE
-    if not path.exists():
+    if not run.has_scenario or not path.exists():
         raise InputError("the folder holds no scenario, since a server never sees costs or private variables")
     scenario = load_scenario(path)
     present = [agent for agent in scenario.agents if agent not in absent]

@@ -15,13 +15,19 @@ MOST_DRAWN_AGENTS = 16  # with more, arrows make a knot, and a matrix is easier 
 _LONGEST_NAME = 3
 
 
-def graphs_figure(run: StoredRun) -> tuple[Figure, str]:
+def graphs_figure(run: StoredRun) -> tuple[Figure | None, str]:
     """The figure, and its caption."""
+    if not run.graphs:
+        return (
+            None,
+            "The network follows from what the agents use, and not all of them had asked for the solve.",
+        )
+    agents = run.graph_agents
     period = run.period
-    count = len(run.agents)
+    count = len(agents)
     graphs = run.graphs[:MOST_GRAPHS]
-    numbered = max(map(len, run.agents)) > _LONGEST_NAME
-    names = [str(index + 1) for index in range(count)] if numbered else run.agents
+    numbered = max(map(len, agents)) > _LONGEST_NAME
+    names = [str(index + 1) for index in range(count)] if numbered else agents
     figure, grid = panels(len(graphs), 4, 2.1 if len(graphs) < 4 else 1.65 if len(graphs) == 4 else 1.8)
     for position, (axes, graph) in enumerate(zip(grid, graphs, strict=True)):
         title = f"rounds {position}, {position + period}, …" if period else f"round {position}"
@@ -37,13 +43,15 @@ def graphs_figure(run: StoredRun) -> tuple[Figure, str]:
         caption = f"The first {len(graphs)} graphs, before any fault. Each round has a fresh one."
     elif period > MOST_GRAPHS:
         caption += f" These are the first {MOST_GRAPHS} of {period}."
+    if count < len(run.agents):
+        caption += " They leave out the agents that were absent."
     if count > MOST_DRAWN_AGENTS:
         figure.supxlabel("sending agent (number)", fontsize=9)
         figure.supylabel("receiving agent (number)", fontsize=9)
         return figure, f"{caption} Each dot is a link, and agents are numbered in the scenario's order."
     caption += " An arrow points from sender to receiver, and self-loops are left out."
     if numbered:
-        key = ", ".join(f"{index + 1} is {name}" for index, name in enumerate(run.agents))
+        key = ", ".join(f"{index + 1} is {name}" for index, name in enumerate(agents))
         caption += f" Agent {key}."
     return figure, caption
 

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from pushpull_net.methods.registry import traits_of
-from pushpull_net.recording.run_folder import FIGURE_KINDS, FIGURE_PREFIX, REPORT
+from pushpull_net.recording.folder_format import FIGURE_KINDS, FIGURE_PREFIX, REPORT
 from pushpull_net.recording.run_reader import StoredRun, read_run
 from pushpull_net.report.accuracy import Accuracy, Searches, measure
 from pushpull_net.report.figures import Plate, plates

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from pushpull_net.recording.run_folder import FIGURE_KINDS
+from pushpull_net.recording.folder_format import FIGURE_KINDS
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 

@@ -46,7 +46,7 @@ def fault_spells(run: StoredRun) -> list[Spell]:
     for fault in run.latest_faults:
         if fault.began is None or fault.kind == "heal":
             continue
-        timeless = parse_fault(fault.spec, run.agents).model_copy(
+        timeless = parse_fault(fault.spec, run.all_agents).model_copy(
             update={"from_round": 0, "until_round": None}
         )
         end = run.last_round if fault.ended is None else fault.ended

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pushpull_net.recording import run_folder
+from pushpull_net.recording import folder_format, run_folder
 from pushpull_net.recording.run_folder import RunFolder
 from pushpull_net.recording.run_reader import read_run
 from tests.support.common import CASES, PUSHPULL, run_cli
@@ -144,7 +144,9 @@ def test_a_file_in_the_way_is_named(tmp_path, below):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"kind": run_folder.KIND, "format": run_folder.FORMAT + 1}))
+    (tmp_path / "run.json").write_text(
+        json.dumps({"kind": folder_format.KIND, "format": folder_format.FORMAT + 1})
+    )
     with pytest.raises(InputError, match="upgrade"):
         read_run(tmp_path)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pushpull_net.model.summary import format_value, private_values
-from pushpull_net.recording.run_folder import RESULT, SCENARIO
+from pushpull_net.recording.folder_format import RESULT
 from pushpull_net.recording.run_reader import StoredRun
 from pushpull_net.report.sections.faults import fault_account, faults_briefly
 from pushpull_net.report.sections.markup import (
@@ -44,6 +44,12 @@ def status_in_colour(status: str, reason: str | None) -> Html:
     return element("strong", text, css_class="good" if status == "optimal" else "bad")
 
 
+def solve_name(solve: int, result: Mapping[str, Any]) -> str:
+    """A slot has no separators, since it may be a date or a time."""
+    slot = result.get("slot")
+    return f"Solve {solve:,}" if slot is None else f"Solve {solve:,}, slot {slot}"
+
+
 def _summary(run: StoredRun, label: str) -> list[str]:
     sent, lost, seconds = (run.trace[column][-1:].sum() for column in ("sent", "lost", "seconds"))
     objective = run.result["objective"] if run.result else None
@@ -65,7 +71,7 @@ def _answer(run: StoredRun) -> Html:
     if run.result is None:
         ending = "The run has no result: it was killed, is still going, or ran out of disk."
         return joined([element("p", ending), fault_account(run)])
-    which = "" if run.solve is None else f"Solve {run.solve:,}, the latest: "
+    which = "" if run.solve is None else f"{solve_name(run.solve, run.result)}, the latest: "
     ending = f"{which}{str(run.result['message']).rstrip('.')}."
     pieces = [element("p", ending), *_values(run, run.result), fault_account(run)]
     if notes := run.result.get("notes"):
@@ -90,7 +96,7 @@ def _values(run: StoredRun, result: Mapping[str, Any]) -> list[Html]:
     if run.status != "optimal":
         warning = "These values are where the run stopped. They are not confirmed as a solution."
         pieces.insert(0, element("p", warning, css_class="bad"))
-    if not groups["Private variables"] and not (run.folder / SCENARIO).exists():
+    if not groups["Private variables"] and not run.has_scenario:
         pieces.append(
             aside("A server's folder has no private variables. Any that exist stay with their agents.")
         )

@@ -1,10 +1,11 @@
 """What became of each fault, in words. All of it is read from the server's list."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
 
-from pushpull_net.recording.run_folder import EVENTS, FAULTS
+from pushpull_net.recording.folder_format import EVENTS, FAULTS
 from pushpull_net.recording.run_reader import StoredRun
 from pushpull_net.report.sections.markup import Html, element, folded, joined, pairs
 from pushpull_net.report.timeline import fault_spells
@@ -20,8 +21,8 @@ def faults_briefly(run: StoredRun) -> Html:
     lines = held[:_MOST_IN_BRIEF]
     if len(held) > _MOST_IN_BRIEF:
         lines.append(f"and {len(held) - _MOST_IN_BRIEF:,} more")
-    ever_held = {fault.id for fault in run.faults if fault.began is not None}
-    if idle := [fault for fault in faults if fault.id not in ever_held]:
+    ever_held = {_identity(fault) for fault in run.faults if fault.began is not None}
+    if idle := [fault for fault in faults if _identity(fault) not in ever_held]:
         lines.append(f"{len(idle):,} that never held")
     if not lines:
         lines.append("none in this solve" if run.solve and run.faults else "none")
@@ -30,9 +31,9 @@ def faults_briefly(run: StoredRun) -> Html:
 
 def fault_account(run: StoredRun) -> Html:
     """Every fault of every solve. One that lasted through several solves is listed once."""
-    by_fault = defaultdict[int, list[FaultRecord]](list)
+    by_fault = defaultdict[tuple[int, str], list[FaultRecord]](list)
     for record in run.faults:
-        by_fault[record.id].append(record)
+        by_fault[_identity(record)].append(record)
     if not by_fault:
         return Html()
 
@@ -40,6 +41,11 @@ def fault_account(run: StoredRun) -> Html:
         return pairs(((_name(records[0]), _history(run, records)) for records in faults), "faults")
 
     return joined([element("h3", "Faults"), folded(list(by_fault.values()), show, _source(run))])
+
+
+def _identity(fault: FaultRecord) -> tuple[int, str]:
+    """A restarted server gives out the same ids again. A fault that lasts into the next solve loses its from_round."""
+    return fault.id, re.sub(r" from_round=\d+", "", fault.spec)
 
 
 def _source(run: StoredRun) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from pushpull_net.recording.run_folder import EVENTS, RESULTS
+from pushpull_net.recording.folder_format import EVENTS, RESULTS
 from pushpull_net.recording.run_reader import StoredRun, read_results
-from pushpull_net.report.sections.answer import status_in_colour
+from pushpull_net.report.sections.answer import solve_name, status_in_colour
 from pushpull_net.report.sections.markup import (
     Html,
     aside,
@@ -36,10 +36,10 @@ def _solves(run: StoredRun) -> Html:
     for notice in run.log:
         notices[notice.solve].append(notice)
     headings = {}
-    endings = {}
-    for solve, result in enumerate(read_results(run.folder), start=1):
+    endings = defaultdict[int, list[Html]](list)  # A restarted server may end a solve a second time.
+    for solve, result in read_results(run.folder):
         headings[solve] = _heading(solve, result)
-        endings[solve] = _ending(result)
+        endings[solve].append(_ending(result))
 
     solves = sorted(notices.keys() | endings.keys())
     pieces = []
@@ -49,7 +49,7 @@ def _solves(run: StoredRun) -> Html:
         )
     for solve in solves[-_MOST_SOLVES:]:
         heading = headings.get(solve) or _heading_without_result(solve, notices[solve])
-        content = (_events(notices[solve]), endings.get(solve, ""))
+        content = (_events(notices[solve]), *endings[solve])
         pieces.append(disclosure(heading, *content, is_open=solve in solves[-_OPEN_SOLVES:]))
     return element("div", *pieces, css_class="solves") if pieces else Html()
 
@@ -58,7 +58,7 @@ def _heading(solve: int, result: Mapping[str, Any]) -> Html:
     status = status_in_colour(result["status"], result.get("reason"))
     has_answer = result["status"] == "optimal" and result["objective"] is not None
     objective = f", objective {result['objective']:.8g}" if has_answer else ""
-    return joined([f"Solve {solve:,}: ", status, f", {result['rounds']:,} rounds{objective}"])
+    return joined([f"{solve_name(solve, result)}: ", status, f", {result['rounds']:,} rounds{objective}"])
 
 
 def _heading_without_result(solve: int, notices: Sequence[Notice]) -> str:

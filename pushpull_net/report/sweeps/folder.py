@@ -13,7 +13,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from pushpull_net.model.scenario import Scenario
-from pushpull_net.recording.run_folder import FIGURE_KINDS, SCENARIO
+from pushpull_net.recording.folder_format import FIGURE_KINDS, SCENARIO
 from pushpull_net.report.convergence import EFFORTS, ERRORS, Curve, band
 from pushpull_net.report.sweeps.table import Row, Study, summarise, table_text
 from topology_server.common.blocks import finite_or_none

@@ -19,7 +19,7 @@ from pushpull_net.model.readers import cells
 from pushpull_net.model.readers.documents import read_document
 from pushpull_net.model.readers.text_files import decode
 from pushpull_net.model.validation.locations import place, quoted
-from pushpull_net.recording.run_folder import RUN, as_text
+from pushpull_net.recording.folder_format import RUN, as_text
 from pushpull_net.report.convergence import EFFORTS, ERRORS, Curve
 from pushpull_net.report.sweeps.folder import CURVES, FORMAT, KIND, RUNS, SETTINGS, CurvesByBatch
 from pushpull_net.report.sweeps.table import SCORES, TO_TARGET, Row, Study

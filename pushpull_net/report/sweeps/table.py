@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pushpull_net.recording.run_folder import as_text, csv_text
+from pushpull_net.recording.folder_format import as_text, csv_text
 from topology_server.common.blocks import finite_or_none
 
 Row = dict[str, Any]
