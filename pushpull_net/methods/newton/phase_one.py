@@ -1,9 +1,11 @@
 """Phase I: a first point inside every domain, at which no exp has a larger argument than it must."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import DOMAIN_MARGIN, MILD_EXPONENT
 from pushpull_net.methods.newton.embedding import InteriorPoint
@@ -21,6 +23,33 @@ from pushpull_net.methods.newton.start import cold_start
 from pushpull_net.methods.newton.termination.monitor import InsideDomains, Termination
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
+
+# A change of 1 in the argument of these is a large one.
+_NATURAL_ARGUMENTS = ("exp", "logistic", "log_sum_exp")
+
+
+class FirstPoint(NamedTuple):
+    v: Array
+    scale: Array  # The scale is by variable.
+    is_inside: bool  # The flag says that v is inside every domain, so that a run can start there.
+    proof: PrimalDual | None = None  # The proof's multipliers show that no point is.
+
+
+def first_point(problem: Problem, form: StandardForm, tol: float) -> Program[FirstPoint]:
+    """The problem's start, moved inside the bounds, or else Phase I's point. The scales are those of this form."""
+    arguments = problem.functions.arguments(*_NATURAL_ARGUMENTS)
+    scale, start = yield from curtis_reid(form, problem.start, arguments)
+    v = inside_bounds(form, start, scale)
+    is_mild = has_mild_exponents(problem, start) and has_mild_exponents(problem, v)
+    needs_phase_one = yield from any_agent(not (is_mild and is_well_inside(problem, v, scale)))
+    if needs_phase_one:
+        termination, entry = yield from phase_one(problem, start, tol)
+        if termination == Termination.INFEASIBLE:
+            return FirstPoint(v, scale, is_inside=False, proof=entry)
+        if termination != Termination.CONVERGED:
+            return FirstPoint(v, scale, is_inside=False)
+        scale, v = yield from curtis_reid(form, entry.v[: form.variables], arguments)
+    return FirstPoint(v, scale, is_inside=True)
 
 
 def has_mild_exponents(problem: Problem, v: Array) -> bool:

@@ -5,15 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import EXTRA_WARM_STEPS, INSET
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.kkt.assembly import stated_form
 from pushpull_net.methods.newton.kkt.collectives import least
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
-from pushpull_net.methods.newton.kkt.scaling import curtis_reid, inside_bounds
-from pushpull_net.methods.newton.phase_one import has_mild_exponents, is_well_inside, phase_one
+from pushpull_net.methods.newton.kkt.scaling import inside_bounds
+from pushpull_net.methods.newton.phase_one import first_point
 from pushpull_net.methods.newton.solution import Estimate, Outcome, Solution, StepReport
 from pushpull_net.methods.newton.start import WarmStart, agreed_warm_point, cold_start
 from pushpull_net.methods.newton.termination.infeasibility import LeastViolation, least_violation, relaxed
@@ -26,8 +25,6 @@ from pushpull_net.model.oracle.problem import Problem
 Reporter = Callable[[StepReport], Program[None]]
 MainRun = InteriorPoint[Optimality]  # A main run is one on the problem itself.
 
-# A change of 1 in the argument of these is a large one.
-_NATURAL_ARGUMENTS = ("exp", "logistic", "log_sum_exp")
 _CERTIFIED = (Termination.CONVERGED, Termination.INFEASIBLE)
 
 
@@ -83,22 +80,12 @@ class Strategy:
         return solution._replace(warm_start=WarmStart.after(run.best, warm.cold, warm.cold_steps))
 
     def from_cold_start(self) -> Program[Solution]:
-        problem = self._problem
-        form = self._form
-        arguments = problem.functions.arguments(*_NATURAL_ARGUMENTS)
-        scale, start = yield from curtis_reid(form, problem.start, arguments)
-        v = inside_bounds(form, start, scale)
-        is_mild = has_mild_exponents(problem, start) and has_mild_exponents(problem, v)
-        needs_phase_one = yield from any_agent(not (is_mild and is_well_inside(problem, v, scale)))
-        if needs_phase_one:
-            termination, entry = yield from phase_one(problem, start, self._tol)
-            if termination == Termination.INFEASIBLE:
-                return self._infeasible(entry)
-            if termination != Termination.CONVERGED:
-                return Solution(Outcome.STALLED, self._best, self._at_root(-math.inf))
-            scale, v = yield from curtis_reid(form, entry.v[: form.variables], arguments)
-
-        cold = yield from cold_start(form, v, scale)
+        first = yield from first_point(self._problem, self._form, self._tol)
+        if first.proof is not None:
+            return self._infeasible(first.proof)
+        if not first.is_inside:
+            return Solution(Outcome.STALLED, self._best, self._at_root(-math.inf))
+        cold = yield from cold_start(self._form, first.v, first.scale)
         solution = yield from self.from_iterate(cold)
         if solution.outcome != Outcome.OPTIMAL:
             return solution

@@ -72,6 +72,11 @@ def _own_conflict(problem: Problem, proof: PrimalDual) -> list[str]:
     termination, own_proof = alone(least_violation(problem, origin, scale, DATA_ROUNDING, is_alone=True))
     if termination != Termination.INFEASIBLE:
         return []
+    return conflicting_labels(problem, own_proof)
+
+
+def conflicting_labels(problem: Problem, own_proof: PrimalDual) -> list[str]:
+    """The labels of the rows that take part in a proof about this agent alone."""
     weights = _weights(own_proof)
     rows = np.flatnonzero(weights > NAMED_WEIGHT * weights.max()).tolist()
     labels = own_proof.form.labels if len(rows) <= MOST_NAMED else _by_constraint(problem, own_proof.form)

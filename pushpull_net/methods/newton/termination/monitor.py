@@ -246,6 +246,16 @@ class Feasibility(Monitor):
         return Termination.INFEASIBLE
 
 
+class RigidFeasibility(Feasibility):
+    """For the rows with no cost and no elastic variable. The goal is a feasible point.
+
+    No point of this run need have the least violation, so none can show that rounded data do not explain a conflict.
+    """
+
+    def _kind_of_infeasibility(self, measures: Measures) -> Termination:
+        return Termination.STALLED
+
+
 class RecessionSearch(Monitor):
     """For the recession form. The goal is a direction whose zeros can be told from its other entries:
 
