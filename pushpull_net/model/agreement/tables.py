@@ -10,6 +10,7 @@ from pushpull_net.model.validation.locations import agent_place, place, quoted
 from topology_server.common.errors import InputError
 from topology_server.transport.addresses import DEFAULT_PORT, Address, is_wildcard, parse_address
 from topology_server.transport.credentials import ADMIN, SERVER, agent_party
+from topology_server.transport.public_keys import canonical_key
 
 
 class KeyTable(Table):
@@ -75,7 +76,7 @@ def _key(given: Any) -> str:
         raise InputError("this is required; give the line that `pushpull keygen DIR` prints for this party")
     if not isinstance(given, str):
         raise InputError("expected text in quotes, as `pushpull keygen DIR` prints it")
-    return given.strip()
+    return canonical_key(given)
 
 
 def server_address(table: AgreementTable) -> Address | None:
