@@ -41,9 +41,8 @@ def write_declarations(
         folder.mkdir(parents=True, exist_ok=True)
         lines = [*_pairs({"format": FORMAT, **head}), *_layout(parts[0].layout)]
         lines += _tables({"data": store.put(parts[0].common_data), **tables})
-        for part in parts:
-            lines += ["", f"[agents.{_key(part.agent)}]", *_agent(part, store.put(part.data))]
-            copy_modules(part, folder)
+        for part, functions in zip(parts, copy_modules(parts, folder), strict=True):
+            lines += ["", f"[agents.{_key(part.agent)}]", *_agent(part, store.put(part.data), functions)]
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from None
@@ -110,12 +109,12 @@ def _layout(layout: Layout) -> Sequence[str]:
     )
 
 
-def _agent(part: AgentPart, data: Mapping[str, Any]) -> Iterator[str]:
+def _agent(part: AgentPart, data: Mapping[str, Any], functions: Mapping[str, Any]) -> Iterator[str]:
     # An object cannot be written down. This path fails to import, so the copy is never mistaken for the problem.
-    functions = {n: s if isinstance(s, str) else f"given_as_an_object:{n}" for n, s in part.functions.items()}
+    paths = {n: s if isinstance(s, str) else f"given_as_an_object:{n}" for n, s in functions.items()}
     yield from _pairs({variable.name: _variable(variable) for variable in part.private}, "variables.")
     yield from _pairs(data, "data.")
-    yield from _pairs(functions, "functions.")
+    yield from _pairs(paths, "functions.")
     yield from _pairs({"maximize" if part.maximize else "minimize": part.objective})
     yield from _pairs(part.terms, "terms.")
     yield from _pairs({"subject_to": part.subject_to or None})

@@ -1,9 +1,12 @@
 """Finding and importing users' own Python terms, which happens only with their leave."""
 
 import importlib
-import importlib.machinery
 import shutil
 import sys
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from importlib.machinery import ModuleSpec, PathFinder
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -44,32 +47,76 @@ def load_functions(part: AgentPart, allow_code: bool) -> dict[str, Any]:
     return functions
 
 
-def copy_modules(part: AgentPart, folder: Path) -> None:
-    """Copies those of the part's modules that lie beside its file, without importing them."""
-    for source in part.functions.values():
-        if isinstance(source, str) and part.folder:
-            package = Path(part.folder, source.partition(":")[0].partition(".")[0])
-            if package.parent.resolve() == folder.resolve():
+def copy_modules(parts: Sequence[AgentPart], folder: Path) -> list[dict[str, Any]]:
+    """Copies the modules that lie beside the parts' files, without importing them.
+
+    Returns each part's functions as the copies name them. Where parts from several folders name different modules
+    alike, each of those is numbered, so that none can be taken for another.
+    """
+    meanings: dict[str, set[Path | None]] = defaultdict(set)
+    for part in parts:
+        for source in part.functions.values():
+            if isinstance(source, str):
+                meanings[_top(source)].add(_beside(part, _top(source)))
+
+    copies: dict[Path, str] = {}  # The name of each module's copy is by its path.
+    renamed = [dict(part.functions) for part in parts]
+    for part, functions in zip(parts, renamed, strict=True):
+        for name, source in part.functions.items():
+            if not isinstance(source, str) or (module := _beside(part, _top(source))) is None:
                 continue
-            if package.with_suffix(".py").is_file():
-                shutil.copyfile(package.with_suffix(".py"), folder / f"{package.name}.py")
-            elif package.is_dir():
-                for file in list(package.rglob("*.py")):
-                    target = folder / file.relative_to(package.parent)
-                    target.parent.mkdir(parents=True, exist_ok=True)
-                    shutil.copyfile(file, target)
+            top = _top(source)
+            if module not in copies:
+                taken = meanings.keys() | copies.values()
+                numbered = (f"{top}_{number}" for number in count(1) if f"{top}_{number}" not in taken)
+                copies[module] = top if len(meanings[top]) == 1 else next(numbered)
+                _copy_module(module, folder / copies[module])
+            functions[name] = copies[module] + source.removeprefix(top)
+    return renamed
+
+
+def _top(path: str) -> str:
+    """The top module or package of an import path."""
+    return path.partition(":")[0].partition(".")[0]
+
+
+def _beside(part: AgentPart, top: str) -> Path | None:
+    """The module's file or the package's folder, if it lies beside the part's file."""
+    if not part.folder:
+        return None
+    package = Path(part.folder, top)
+    if package.with_suffix(".py").is_file():
+        return package.with_suffix(".py")
+    return package if package.is_dir() else None
+
+
+def _copy_module(module: Path, target: Path) -> None:
+    if module.is_dir():
+        files = {file: target / file.relative_to(module) for file in module.rglob("*.py")}
+    else:
+        files = {module: target.with_suffix(".py")}
+    for file, copy in files.items():
+        if file.resolve() != copy.resolve():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
 
 
 def _import(path: str, folder: str) -> Any:
     module, _, attributes = path.partition(":")
-    top = module.partition(".")[0]
+    top = _top(path)
     nearby = [entry for entry in (folder, str(Path.cwd())) if entry]
     importlib.invalidate_caches()
-    wanted = importlib.machinery.PathFinder.find_spec(top, nearby)
+    # A module may import others from its own folder, and another owner's folder may have namesakes of those too.
+    for name, known in list(_imported_from.items()):
+        if _location(PathFinder.find_spec(name, nearby)) not in (None, known):
+            _forget(name)
+    wanted = PathFinder.find_spec(top, nearby)
     _make_way(top, wanted.origin if wanted else None)
+    before = set(sys.modules)
     sys.path[:0] = nearby
     try:
         found = importlib.import_module(module)
+        _remember(sys.modules.keys() - before, nearby)
     finally:
         for entry in nearby:
             sys.path.remove(entry)
@@ -78,12 +125,32 @@ def _import(path: str, folder: str) -> Any:
     return found
 
 
+def _location(spec: ModuleSpec | None) -> str | None:
+    """The module's file, or the folder of a package that has no `__init__.py`."""
+    if spec is None:
+        return None
+    return spec.origin or next(iter(spec.submodule_search_locations or ()), None)
+
+
+def _remember(imported: Iterable[str], nearby: list[str]) -> None:
+    """Notes those of the newly imported modules that came from one of these folders."""
+    for name in imported:
+        if "." not in name:
+            location = _location(getattr(sys.modules[name], "__spec__", None))
+            if location is not None and location == _location(PathFinder.find_spec(name, nearby)):
+                _imported_from[name] = location
+
+
+def _forget(name: str) -> None:
+    del _imported_from[name]
+    for loaded in [key for key in sys.modules if key.partition(".")[0] == name]:
+        del sys.modules[loaded]
+
+
 def _make_way(name: str, file: str | None) -> None:
     """Sees that importing `name` gives this scenario's module, and not a namesake that is already loaded."""
     if _imported_from.get(name, file) != file:
-        del _imported_from[name]
-        for loaded in [key for key in sys.modules if key.partition(".")[0] == name]:
-            del sys.modules[loaded]
+        _forget(name)
     if file is None or name == "__main__":
         return
     if name not in sys.modules:
