@@ -8,6 +8,10 @@ from typing import Any, NoReturn
 
 from topology_server.common.errors import InputError
 
+UNNAMED_AGENT = (
+    "?"  # This stands for the owner of a part that is checked with no key. No agent has such a name.
+)
+
 
 @contextmanager
 def place(name: str) -> Iterator[None]:
@@ -30,7 +34,7 @@ def require_path(name: str, value: Any, expected: str = "a folder's path") -> st
 
 
 def agent_place(agent: str) -> str:
-    return f"agent {quoted(agent)}"
+    return "the part" if agent == UNNAMED_AGENT else f"agent {quoted(agent)}"
 
 
 def key_place(table: str, name: object) -> str:
