@@ -1,6 +1,7 @@
 """All that can be checked before a run, and the method that the run would use."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from pushpull_net.engines.settings import check_method, resolve_settings
 from pushpull_net.methods import registry
 from pushpull_net.methods.assumptions import notes_on_problems
 from pushpull_net.model.agreement import Agreement
+from pushpull_net.model.agreement.description import describe_agreement, with_own_part
+from pushpull_net.model.agreement.loading import open_part
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import lower_agent
@@ -19,9 +22,10 @@ from pushpull_net.model.summary import describe, describe_parts
 from pushpull_net.model.validation.locations import place
 from topology_server.common.errors import InputError
 from topology_server.config.faults import refuse_inexact
-from topology_server.config.manifest import Settings
+from topology_server.config.manifest import Manifest, Settings
 
 _UNCHECKED_CODE = "its Python terms were not loaded; --allow-code checks their gradients"
+_UNLOADED_METHOD = "the file names it; it is code, so it was not loaded"
 
 
 def check_scenario(
@@ -33,7 +37,7 @@ def check_scenario(
     if not run_code:
         found["warnings"].append(_UNCHECKED_CODE)
     if method is None and registry.is_import_path(scenario.manifest.method) and not allow_code:
-        found["method"]["reason"] = "the file names it; it is code, so it was not loaded"
+        found["method"]["reason"] = _UNLOADED_METHOD
         return found
     settings = resolve_settings(scenario.manifest, method=method, allow_code=allow_code)
     if run_code:
@@ -54,13 +58,53 @@ def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]
     return {"name": part.agent, "all_agents": list(part.agents), **found, "warnings": warnings}
 
 
-def check_own_part(agreement: Agreement, part: AgentPart, allow_code: bool) -> None:
+def check_agreement(
+    agreement: Agreement,
+    agent: str | None = None,
+    part_file: str | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    allow_code: bool = False,
+) -> dict[str, Any]:
+    """The agreement's description. With an agent or a part's file, it also has that part and what it discloses."""
+    found = describe_agreement(agreement, seed)
+    with place(agreement.origin):
+        found["method"] = _agreed_method(agreement.manifest, method, allow_code)
+    if agent is None and part_file is None:
+        return found
+    document = open_part(part_file)
+    part, source = (
+        agreement.read_unnamed_part(document) if agent is None else agreement.read_part(agent, document)
+    )
+    check_own_part(agreement, part, allow_code, method)
+    found = with_own_part(found, part, source)
+    if part_file is None:
+        found["warnings"].append("with no --part, this agent has no cost and no terms")
+    if part.functions and not allow_code:
+        found["warnings"].append(_UNCHECKED_CODE)
+    return found
+
+
+def _agreed_method(manifest: Manifest, method: str | None, allow_code: bool) -> dict[str, str]:
+    """Checks the method and its options, as far as that needs no agent's part."""
+    if method is None and registry.is_import_path(manifest.method) and not allow_code:
+        return {"name": manifest.method, "reason": _UNLOADED_METHOD}
+    # The size of the Schur complement follows from the parts, so it rules nothing out yet.
+    settings = resolve_settings(replace(manifest, schur_cost=(0, 0)), method=method, allow_code=allow_code)
+    is_auto = registry.canonical_name(method or manifest.method) == "auto"
+    return {"name": "auto" if is_auto else settings.method, "reason": ""}
+
+
+def check_own_part(
+    agreement: Agreement, part: AgentPart, allow_code: bool, method: str | None = None
+) -> None:
     """Raises InputError for what the agreement's method rules out in this part, and for a faulty Python term.
 
-    Without `allow_code`, a method or a term that is a user's code is left unchecked.
+    Without `allow_code`, a method or a term that is a user's code is left unchecked. A `method` that is given takes
+    the place of the agreement's, and naming it is consent to load it.
     """
     manifest = agreement.manifest
-    name = registry.canonical_name(manifest.method)
+    name = registry.canonical_name(method or manifest.method)
     run_code = allow_code or not any(isinstance(source, str) for source in part.functions.values())
     if name == "auto" or not registry.traits_of(name).steps_in_every_round:
         if nonsmooth := lower_agent(part).nonsmooth:
@@ -68,15 +112,15 @@ def check_own_part(agreement: Agreement, part: AgentPart, allow_code: bool) -> N
                 refuse_inexact(manifest.faults, "newton", "so take that fault out of the agreement")
         if part.functions and run_code:
             compile_agent(part, allow_code, compact=True)
-    elif allow_code or not registry.is_import_path(name):
+    elif allow_code or method or not registry.is_import_path(name):
         with place(agreement.origin):
-            method = registry.class_to_run(name, allow_code, manifest.shared)
+            method_class = registry.class_to_run(name, allow_code=True, shared=manifest.shared)
         problem = compile_agent(part, allow_code, run_code=run_code)
-        with place(f"{part.place}: the agreement's method is {name}"):
+        with place(f"{part.place}: under method {name}"):
             if run_code:
-                method._check_agent(problem)
+                method_class._check_agent(problem)
             else:
-                method._check_form(problem.nonsmooth, problem.shared)
+                method_class._check_form(problem.nonsmooth, problem.shared)
 
 
 def check_parts(scenario: Scenario, settings: Settings, allow_code: bool) -> None:

@@ -32,7 +32,7 @@ from pushpull_net.model.validation import limits
 from pushpull_net.model.validation.arrays import INFINITIES, Data, to_data, to_entries
 from pushpull_net.model.validation.locations import agent_place, key_place, place, quoted
 from topology_server.common.blocks import Block, total_length
-from topology_server.common.errors import InputError, suggestion
+from topology_server.common.errors import InputError, list_briefly, suggestion
 
 _UNFIT_IN_NAME = re.compile(r"""<->|->|\.\.|^[-.]|\.$|[/\\,=↔→<>:"|?*]""")
 _RESERVED = re.compile(r"server|admin|(con|prn|aux|nul|com[1-9]|lpt[1-9])(\..*)?", re.IGNORECASE)
@@ -262,10 +262,16 @@ def _check_terms(own: AgentTable, layout: Layout) -> None:
         if name in layout.constraints:
             continue
         if layout.is_whole:
-            remedy = suggestion(name[:80], layout.constraints) or "; declare it under [constraints]"
+            remedy = suggestion(name[:80], layout.constraints) or _declared(layout.constraints)
         else:
             remedy = " in this folder; split with --whole"
         raise InputError(f"{key_place('terms', name)}: there is no constraint {quoted(name)}{remedy}")
+
+
+def _declared(constraints: Collection[str]) -> str:
+    if not constraints:
+        return "; declare it under [constraints], in the scenario or the agreement"
+    return f"; take one of {list_briefly(list(constraints))}, or declare it under [constraints] beside them"
 
 
 def _function(name: str, source: Any) -> Any:

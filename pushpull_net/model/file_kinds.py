@@ -12,7 +12,7 @@ from pushpull_net.model.readers.text_files import locate
 from pushpull_net.model.validation.locations import key_place, place
 from topology_server.common.errors import InputError
 
-_ONLY_IN_A_PART = {"minimize", "maximize", "terms", "subject_to", "functions"}
+ONLY_IN_A_PART = {"minimize", "maximize", "terms", "subject_to", "functions"}
 _ONLY_IN_AN_AGREEMENT = {"server", "admin"}
 _PART_HOLDS = "a part holds one agent's variables, data, cost, terms and subject_to at its top level"
 
@@ -46,7 +46,7 @@ def kind_of(values: Any) -> FileKind:
     of_agents = {keyword for table in _agents(values).values() for keyword in _keywords(table)}
     if "all_agents" in keywords:
         return FileKind.SPLIT_PART
-    if "agents" not in keywords and keywords & _ONLY_IN_A_PART:
+    if "agents" not in keywords and keywords & ONLY_IN_A_PART:
         return FileKind.PART
     if keywords & _ONLY_IN_AN_AGREEMENT or "key" in of_agents:
         return FileKind.AGREEMENT
@@ -98,7 +98,7 @@ def require_part(values: Any) -> None:
     agents = _agents(values)
     if len(agents) == 1 and _keywords(values) <= {"agents", "format"}:
         heading = key_place("agents", next(iter(agents)))
-        raise InputError(f"{_PART_HOLDS}, and names no agent; take away the [{heading}] round them")
+        raise InputError(f"{_PART_HOLDS}, and names no agent; take away its [{heading}] heading")
     if agents:
         raise InputError(
             f"this is a scenario, and not a part; {_PART_HOLDS}, so copy just what one [agents.NAME] table holds"

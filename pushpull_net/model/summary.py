@@ -15,7 +15,7 @@ from pushpull_net.model.declarations import Source
 from pushpull_net.model.networks import LoadedNetwork
 from pushpull_net.model.public_constants import public_constants
 from pushpull_net.model.validation.arrays import is_sparse
-from pushpull_net.model.validation.locations import quoted
+from pushpull_net.model.validation.locations import UNNAMED_AGENT, quoted
 from topology_server.common.blocks import Block, total_length
 from topology_server.common.errors import list_briefly
 from topology_server.config.manifest import Manifest
@@ -50,17 +50,28 @@ def describe(scenario: Loaded, seed: int = 0) -> dict[str, Any]:
     return {
         "name": manifest.name,
         **describe_parts(scenario.parts, read.source),
+        **describe_setup(manifest, read.network, seed),
+        "warnings": list(read.warnings),
+    }
+
+
+def describe_setup(manifest: Manifest, network: LoadedNetwork, seed: int) -> dict[str, Any]:
+    """The network, the method and the faults."""
+    if manifest.network.kind == "coupling" and not manifest.uses:  # Its links follow from the parts.
+        graphs: dict[str, int | None] = {"period": 1, "links": None, "connected_alone": 1}
+    else:
+        graphs = build_schedule(manifest.network, manifest.agents, seed, manifest.uses).summary()
+    return {
         "network": {
             "kind": manifest.network.kind,
-            "file": read.network.file,
-            "mapped_by": read.network.mapped_by,
-            "nodes": read.network.nodes,
-            "skipped": read.network.skipped,
-            **build_schedule(manifest.network, manifest.agents, seed, manifest.uses).summary(),
+            "file": network.file,
+            "mapped_by": network.mapped_by,
+            "nodes": network.nodes,
+            "skipped": network.skipped,
+            **graphs,
         },
         "method": {"name": manifest.method, "reason": ""},
         "faults": list(map(str, manifest.faults)),
-        "warnings": list(read.warnings),
     }
 
 
@@ -149,10 +160,16 @@ def _set(variable: Variable) -> str:
 
 def as_text(found: Mapping[str, Any]) -> str:
     """`found` is what `describe` gives. An agent's folder has no network, method or faults."""
+    title = "Scenario" if "network" in found else "Agent"
+    name = f"{found['name']}, maximised" if found["maximize"] else found["name"]
+    return lay_out({title: [name], **sections_of(found)})
+
+
+def sections_of(found: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The rows of the text under each title."""
     sizes = found["sizes"]
     agents = found["agents"]
     names = found.get("all_agents") or [agent["name"] for agent in agents]
-    title = "Scenario" if "network" in found else "Agent"
     kinds = {part: sorted({agent[part] for agent in agents}) for part in ("cost", "constraints")}
     convexity = (
         f"convex, and not smooth ({found['nonsmooth']})" if found["nonsmooth"] else "convex and smooth"
@@ -160,30 +177,27 @@ def as_text(found: Mapping[str, Any]) -> str:
     if any(agent["functions"] for agent in agents):
         convexity = "convex, provided that its Python terms are"
     common_data = [f"common: {list_briefly(found['data'])}"] if found["data"] else []
-    return lay_out(
-        {
-            title: [f"{found['name']}, maximised" if found["maximize"] else found["name"]],
-            "Agents": [f"{sizes['agents']:,}: {list_briefly(names)}"],
-            "Variables": [
-                f"{sizes['shared']:,} shared, {sizes['private']:,} private",
-                *at_most([f"{_sized(variable)}: {variable['set']}" for variable in found["variables"]]),
-            ],
-            "Constraints": [
-                f"{sizes['coupled']:,} coupled, {sizes['local']:,} local",
-                *at_most([f"{_sized(row)}: {row['sense']}" for row in found["constraints"]]),
-            ],
-            "Parts": at_most(list(map(_part, agents))),
-            "Convexity": [convexity, *(f"{part}: {', '.join(listed)}" for part, listed in kinds.items())],
-            "Data": [*common_data, *at_most(list(map(_table, found["tables"])))],
-            "Public": at_most(found["public"]),
-            "Disclosed": _disclosed([agent["name"] for agent in agents if agent["partly_reduced"]]),
-            "Network": list(_network(found["network"])) if "network" in found else [],
-            "Method": [_method(found["method"])] if "method" in found else [],
-            "Faults": found.get("faults", []),
-            "Warnings": found["warnings"],
-            "Status": ["valid"],
-        }
-    )
+    return {
+        "Agents": [f"{sizes['agents']:,}: {list_briefly(names)}"],
+        "Variables": [
+            f"{sizes['shared']:,} shared, {sizes['private']:,} private",
+            *at_most([f"{_sized(variable)}: {variable['set']}" for variable in found["variables"]]),
+        ],
+        "Constraints": [
+            f"{sizes['coupled']:,} coupled, {sizes['local']:,} local",
+            *at_most([f"{_sized(row)}: {row['sense']}" for row in found["constraints"]]),
+        ],
+        "Parts": at_most(list(map(_part, agents))),
+        "Convexity": [convexity, *(f"{part}: {', '.join(listed)}" for part, listed in kinds.items())],
+        "Data": [*common_data, *at_most(list(map(_table, found["tables"])))],
+        "Public": at_most(found["public"]),
+        "Disclosed": _disclosed([agent["name"] for agent in agents if agent["partly_reduced"]]),
+        "Network": list(_network(found["network"])) if "network" in found else [],
+        "Method": [_method(found["method"])] if "method" in found else [],
+        "Faults": found.get("faults", []),
+        "Warnings": found["warnings"],
+        "Status": ["valid"],
+    }
 
 
 def lay_out(sections: Mapping[str, Sequence[str]]) -> str:
@@ -237,12 +251,14 @@ def _part(agent: Mapping[str, Any]) -> str:
     words = [f"{what} {list_briefly(names)}" for what, names in held.items() if names]
     if local:
         words.append("1 local constraint" if local == 1 else f"{local:,} local constraints")
-    cost = f"{agent['name']}: {sense} {quoted(agent[sense], _LONGEST_COST)[1:-1]}"
+    cost = f"{sense} {quoted(agent[sense], _LONGEST_COST)[1:-1]}"
+    if agent["name"] != UNNAMED_AGENT:
+        cost = f"{agent['name']}: {cost}"
     return f"{cost}\n  {'; '.join(words)}" if words else cost
 
 
 def _table(table: Mapping[str, Any]) -> str:
-    name = ".".join(filter(None, (table["agent"], table["name"])))
+    name = table["name"] if table["agent"] in (None, UNNAMED_AGENT) else f"{table['agent']}.{table['name']}"
     size = " x ".join(map(str, table["shape"])) or "one number"
     size += f", sparse with {table['non_zeros']:,} non-zeros" if "non_zeros" in table else ""
     lines = [
@@ -272,7 +288,10 @@ def _method(method: Mapping[str, str]) -> str:
 
 def _network(network: Mapping[str, Any]) -> Iterator[str]:
     origin = network["file"] or network["kind"]
-    yield f"{origin}: strongly connected, by {network['links']:,} directed links"
+    if network["links"] is None:
+        yield f"{origin}: its links follow from what each agent uses, once all have joined"
+    else:
+        yield f"{origin}: strongly connected, by {network['links']:,} directed links"
     if network["period"] is None:
         yield "it draws a fresh graph in every round"
     elif network["period"] > 1:

@@ -20,6 +20,19 @@ from topology_server.config.manifest import Manifest
 from topology_server.config.network import Network
 from topology_server.network.graphs import build_schedule
 
+# An option at its default counts as left out. A test holds these equal to the built-in methods' own defaults, since
+# to change one of those is to change what an agreement means.
+DEFAULT_OPTIONS = {
+    "paper": {"step": 2.0, "decay": 0.6},
+    "dual-decomposition": {"step": 1.0, "decay": 0.6},
+    "push-sum-dual": {"step": 0.1, "decay": 0.5},
+    "dual-tracking": {"step": 0.002},
+    "tracking-admm": {"penalty": 1.0},
+    "primal-decomposition": {"step": 1.0, "decay": 0.6, "penalty": 1000.0},
+    "consensus-primal-dual": {"step": 1.0, "consensus_step": 1.0, "dual_radius": 1000.0},
+    "push-diging": {"step": 0.01},
+}
+
 
 def section_digests(manifest: Manifest, common: Common, keys: Mapping[str, str]) -> dict[str, str]:
     variables, constraints = declared_values(common.layout)
@@ -30,7 +43,7 @@ def section_digests(manifest: Manifest, common: Common, keys: Mapping[str, str])
         "constraints": _with_formulas(constraints, common.layout),
         "data": {name: _nonzeros(array) for name, array in common.data.items()},
         "network": _network(manifest.network, manifest.agents),
-        "method": [_method_name(manifest.method), manifest.options],
+        "method": _method(manifest),
         "faults": [_fault(fault) for fault in manifest.faults],
     }
     return {section: _digest(values) for section, values in sections.items()}
@@ -129,9 +142,18 @@ def _network(network: Network, agents: tuple[str, ...]) -> list[Any]:
     return [network.kind, network.directed]
 
 
-def _method_name(name: str) -> str:
-    """Letter case matters only in an import path."""
-    return name if ":" in name else name.lower()
+def _method(manifest: Manifest) -> list[Any]:
+    """A user's method is never loaded here, so each of its options counts as it is written."""
+    name = manifest.method if ":" in manifest.method else manifest.method.lower()
+    if name not in DEFAULT_OPTIONS:
+        return [name, manifest.options]
+    options = {}
+    for key, value in manifest.options.items():
+        if isinstance(value, str):
+            options[key] = value.strip().lower()
+        elif value != DEFAULT_OPTIONS[name].get(key):
+            options[key] = value
+    return [name, options]
 
 
 def _fault(fault: Fault) -> dict[str, Any]:

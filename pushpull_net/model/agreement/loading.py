@@ -25,10 +25,11 @@ from pushpull_net.model.scenario import build_manifest
 from pushpull_net.model.schema import validate
 from pushpull_net.model.summary import Provenance
 from pushpull_net.model.validation.arrays import Data
-from pushpull_net.model.validation.locations import place, quoted, require_path
+from pushpull_net.model.validation.locations import UNNAMED_AGENT, place, quoted, require_path
 from topology_server.common.errors import InputError, list_briefly, suggestion
 from topology_server.config.manifest import Manifest
 from topology_server.transport.addresses import Address
+from topology_server.transport.credentials import agent_party
 
 FileOrDict = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -89,6 +90,16 @@ class Agreement:
         part = replace(part, notes=notes, headings=heading_digests(source))
         check_agent(part, source)
         return part, source
+
+    def read_unnamed_part(self, document: Document) -> tuple[AgentPart, Source]:
+        """The same where it is not known whose part it is. It then takes the last agent's place."""
+        agents = (*self.common.agents[:-1], UNNAMED_AGENT)
+        return replace(self, common=replace(self.common, agents=agents)).read_part(UNNAMED_AGENT, document)
+
+    def holder_of(self, key: str) -> str | None:
+        """The name of the agent that has this public key, or SERVER or ADMIN, or None if it is not listed."""
+        names = {agent_party(index): name for name, index in self.common.indices.items()}
+        return next((names.get(party, party) for party, listed in self.keys.items() if listed == key), None)
 
     def require_agent(self, name: str) -> None:
         agents = self.manifest.agents

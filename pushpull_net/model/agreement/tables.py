@@ -1,10 +1,11 @@
 """The shapes of an agreement and of a part, and the keys and the address that an agreement lists."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from pydantic import model_validator
 
+from pushpull_net.model.file_kinds import ONLY_IN_A_PART
 from pushpull_net.model.schema import FORMAT, AgentTable, Count, PublicTable, Table, fold_keys
 from pushpull_net.model.validation.locations import agent_place, place, quoted
 from topology_server.common.errors import InputError
@@ -25,19 +26,18 @@ class MemberTable(KeyTable):
     @model_validator(mode="before")
     @classmethod
     def _nothing_private(cls, given: Any) -> Any:
-        for key in fold_keys(given) if isinstance(given, Mapping) else ():
-            if key in AgentTable.model_fields:
-                raise ValueError(
-                    f"{key}: an agreement is public, so an agent has only its `key` there; move this to the "
-                    "agent's own part file"
-                )
-        return given
+        return _without_private(given, AgentTable.model_fields)
 
 
 class AgreementTable(PublicTable):
     agents: dict[str, MemberTable]
     server: ServerTable = ServerTable.model_construct()
     admin: KeyTable | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nothing_private(cls, given: Any) -> Any:
+        return _without_private(given, ONLY_IN_A_PART)
 
 
 class OwnTable(AgentTable):
@@ -46,6 +46,17 @@ class OwnTable(AgentTable):
     newest_format = FORMAT
 
     format: Count = FORMAT
+
+
+def _without_private(given: Any, private: Collection[str]) -> Any:
+    if isinstance(given, Mapping):
+        for key in fold_keys(given):
+            if key in private:
+                raise ValueError(
+                    f"{key}: an agreement is public, and holds only a `key` for each agent; move this to the agent's "
+                    "own part file"
+                )
+    return given
 
 
 def listed_keys(table: AgreementTable) -> dict[str, str]:
