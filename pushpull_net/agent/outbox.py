@@ -8,13 +8,13 @@ from pushpull_net.agent.checkpoint import Checkpoint, Write, replace_file
 from pushpull_net.agent.last_point import LastPoint
 from topology_server.protocol.messages import AgentMessage, Finish
 from topology_server.protocol.rounds import PeerMessage
-from topology_server.protocol.solves import AgentSolveMessage
+from topology_server.protocol.solves import AgentSolveMessage, Declined
 
 log = logging.getLogger("pushpull")
 
 
 class Conclusion(NamedTuple):
-    """Each request for a solve is answered by one of these."""
+    """Each request for a solve is answered by one of these, unless it is `Declined`."""
 
     ending: Finish
     point: LastPoint
@@ -24,7 +24,7 @@ class Outbox:
     """An engine empties it after each call. `to_host` goes first, so that no message runs ahead of a checkpoint."""
 
     def __init__(self) -> None:
-        self.to_host: list[Checkpoint | Conclusion] = []
+        self.to_host: list[Checkpoint | Conclusion | Declined] = []
         # Each entry has the target's number in the scenario, the message, and the seconds to hold it back.
         self.to_peers: list[tuple[int, PeerMessage, float]] = []
         self.to_server: list[AgentMessage | AgentSolveMessage] = []
@@ -38,8 +38,14 @@ class Outbox:
 class HostEffects:
     """Writes an agent's checkpoints, and hands its conclusions to its owner."""
 
-    def __init__(self, on_ending: Callable[[Finish, LastPoint], object], write: Write = replace_file) -> None:
+    def __init__(
+        self,
+        on_ending: Callable[[Finish, LastPoint], object],
+        write: Write = replace_file,
+        on_declined: Callable[[Declined], object] = lambda _: None,
+    ) -> None:
         self._on_ending = on_ending
+        self._on_declined = on_declined
         self._write = write
         self._can_write = True  # After a failure, no more checkpoints are written in that solve.
 
@@ -49,6 +55,8 @@ class HostEffects:
             if isinstance(effect, Conclusion):
                 self._can_write = True
                 self._on_ending(effect.ending, effect.point)
+            elif isinstance(effect, Declined):
+                self._on_declined(effect)
             elif self._can_write:
                 self._store(effect)
 

@@ -21,6 +21,7 @@ from pushpull_net.methods.registry import traits_of
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.retention import retainable_columns
+from pushpull_net.model.footprints import footprint_to_send
 from pushpull_net.model.oracle.analyses import Analyses
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
@@ -28,9 +29,18 @@ from topology_server.common.errors import InputError, ProtocolError
 from topology_server.common.numbering import numbering_without
 from topology_server.protocol.messages import Finish, Poll, ServerMessage
 from topology_server.protocol.rounds import PeerMessage, Waiting
-from topology_server.protocol.solves import Absentees, Leave, Open, Ready, Unable
+from topology_server.protocol.solves import (
+    Absentees,
+    Declined,
+    History,
+    Infeasible,
+    Leave,
+    Open,
+    Ready,
+    Unable,
+)
 
-_OF_SOLVES = frozenset({Open, Finish, Absentees})  # The `Agent` takes all other messages.
+_OF_SOLVES = frozenset({Open, Finish, Declined, Absentees})  # The `Agent` takes all other messages.
 _NO_WARM_START = ("infeasible", "diverged")  # Their iterates run away from any answer.
 _MOST_CAUSE = 3000  # A cause of this many characters leaves room in a message for the server's own words.
 
@@ -45,7 +55,8 @@ class _Compiled(NamedTuple):
 class Participant:
     """Making one compiles the part, for `method` if that is known, and reads any checkpoint.
 
-    It raises InputError if either cannot be used. From then on all that it does goes through `outbox`.
+    It raises InputError if either cannot be used. From then on all that it does goes through `outbox`. One that
+    `is_deployed` has a server that was not told its part, and so its requests carry its footprint.
     """
 
     def __init__(
@@ -54,6 +65,7 @@ class Participant:
         *,
         method: str | None = None,
         repeats: bool = False,
+        is_deployed: bool = False,
         allow_code: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         on_sample: Callable[[int, Array], None] | None = None,
@@ -65,6 +77,7 @@ class Participant:
         self.agent: Agent | None = None  # There is one in the states OPEN and RUNNING.
         self._machine = AgentMachine(AGENT_TRANSITIONS)
         self._surroundings = Surroundings(self.outbox, self._machine, allow_code, on_sample, recorder)
+        self._is_deployed = is_deployed
         self._checkpoint = checkpoint
         self._analyses = Analyses()
         # With other data or among fewer agents it might retain unknowns, but it discloses no more than `check` said.
@@ -73,10 +86,15 @@ class Participant:
         self._compiled = self._compile(part, (), is_compact)
         self._staged = self._compiled
         self._opening: Open | None = None  # The `Agent` was made for this.
-        self._solve = 0  # This is the latest solve that was asked for or told of.
+        self._solve = 0  # This is the solve that the latest request is for.
+        self._heard_solve = 0  # This is the latest solve that the server has told of.
         # If an engine has named the solve, news of any other is ignored.
         self._named_solve: int | None = None
-        self._absent: tuple[int, ...] = ()
+        self._slot: int | None = None  # This is the slot of the latest request.
+        self._may_amend = False  # No solve has looked at the request's data yet.
+        self._sent: Ready | None = None
+        self._feasible_part: AgentPart | None = None  # This part's own constraints have been checked.
+        self._history = History(revision=0, absent=(), solve=0, slot=None)
         self._warm: Memory | None = None
         self._memory = Memory()  # The next `Agent` resumes from this.
         if checkpoint is not None:
@@ -99,35 +117,49 @@ class Participant:
         """Sets the data for the next solve. If it raises InputError, nothing has changed."""
         self._staged = self._compile(part, self._compiled.absent, self._compiled.is_compact)
 
-    def ask(self, solve: int | None = None) -> None:
+    def ask(self, solve: int | None = None, slot: int | None = None) -> None:
         """Asks for the next solve. An engine names it, since its word can overtake the server's."""
         if self.agent is not None:
             self._retire(self.agent, AgentTrigger.OUTDATED)
         if self._machine.state is AgentState.IDLE:
             self._machine.move(AgentTrigger.ASKED)
         self._take_staged()
-        self._solve = solve or self._solve + 1
+        self._solve = solve or self._heard_solve + 1
         self._named_solve = solve
+        self._slot = slot
+        self._may_amend = True
         self.repeat_request()
 
-    def amend(self) -> bool:
-        """Puts the latest data into a request whose solve has not opened. Returns whether the request has it."""
-        if self._machine.state is AgentState.ASKING:
+    def amend(self, slot: int | None = None) -> bool:
+        """Gives the latest data and this slot to a request whose solve has not opened. Returns whether it has them."""
+        if self._may_amend:
             self._take_staged()
-        return self._staged.part is self._compiled.part
+            self._slot = slot
+            if self._request() != self._sent:
+                self.repeat_request()
+        return self._staged.part is self._compiled.part and slot == self._slot
 
     def _take_staged(self) -> None:
         if self._staged.part is not self._compiled.part:
             self._compiled = self._staged
             self._memory = Memory(epoch=self._memory.epoch)
 
+    def greet(self) -> None:
+        """Call it on each new connection, which may be to a new server."""
+        if self._is_deployed:
+            self.outbox.to_server.append(self._history)
+        self.repeat_request()
+
     def repeat_request(self) -> None:
         """The server forgets a request when its connection closes."""
         if self.is_asking:
-            is_resuming = self.agent is not None and self.agent.solver is not None
-            part = self._compiled.part
-            request = Ready(self._solve, is_resuming, self._absent, part.sense, part.headings)  # type: ignore[arg-type]
-            self.outbox.to_server.append(request)
+            self._sent = self._request()
+            self.outbox.to_server.append(self._sent)
+
+    def _request(self) -> Ready:
+        is_resuming = self.agent is not None and self.agent.solver is not None
+        footprint = footprint_to_send(self._compiled.part, self._may_retain) if self._is_deployed else None
+        return Ready(self._solve, is_resuming, self._slot, footprint)
 
     def leave(self) -> None:
         self.outbox.to_server.append(Leave())
@@ -139,7 +171,7 @@ class Participant:
 
     # Messages
 
-    def from_server(self, message: ServerMessage | Open | Absentees) -> None:
+    def from_server(self, message: ServerMessage | Open | Declined | Absentees) -> None:
         if type(message) in _OF_SOLVES:
             self._obey(message)
         elif self.agent is not None:
@@ -160,23 +192,37 @@ class Participant:
     def _obey(self, message: object) -> None:
         if isinstance(message, Absentees):
             self._check_absent(message.agents)
-            self._absent = message.agents
+            if message.revision >= self._history.revision:
+                self._history = replace(self._history, revision=message.revision, absent=message.agents)
         elif isinstance(message, Open):
-            if self._accept(message.solve, message.absent) and message != self._opening:
+            if self._accept(message.solve, message.slot, message.absent) and message != self._opening:
                 self._open(message)
         elif isinstance(message, Finish):
-            if message.summary is None:
-                raise ProtocolError("its ending is of no solve")
-            if self._accept(message.summary.solve, message.summary.absent):
-                point = self._conclude(message)
-                self.outbox.to_server.append(point.final(message.summary.solve))
+            self._finish(message)
+        elif isinstance(message, Declined) and self.is_asking and message.slot == self._slot:
+            self._withdraw()
+            self.outbox.to_host.append(message)
 
-    def _accept(self, solve: int, absent: tuple[int, ...]) -> bool:
+    def _finish(self, ending: Finish) -> None:
+        summary = ending.summary
+        if summary is None:
+            raise ProtocolError("its ending is of no solve")
+        if not self._accept(summary.solve, summary.slot, summary.absent):
+            return
+        if self.part.index not in summary.absent:  # One that is dropped is told before the solve has ended.
+            slot = self._history.slot if summary.slot is None else summary.slot
+            self._history = replace(self._history, solve=summary.solve, slot=slot)
+        point = self._conclude(ending)
+        self.outbox.to_server.append(point.final(summary.solve))
+
+    def _accept(self, solve: int, slot: int | None, absent: tuple[int, ...]) -> bool:
         """Takes this solve as the answer to the request, unless there is none, or it is for another."""
         self._check_absent(absent)
-        if not self.is_asking or self._named_solve not in (None, solve):
+        if not self.is_asking or self._named_solve not in (None, solve) or slot != self._slot:
             return False
         self._solve = solve
+        self._heard_solve = solve
+        self._may_amend = False
         return True
 
     def _check_absent(self, agents: tuple[int, ...]) -> None:
@@ -199,10 +245,15 @@ class Participant:
             except InputError as error:
                 self.outbox.to_server.append(Unable(opening.solve, str(error)[:_MOST_CAUSE]))
                 return
+        if opening.checks_feasibility and (cause := self._own_infeasibility(part)):
+            self.outbox.to_server.append(Infeasible(opening.solve, cause[:_MOST_CAUSE]))
+            return
 
         # A checkpoint is of the problem with nobody absent, so that a restart finds the one that it expects.
         problem = self._compiled.problem
-        memory = Memory(epoch=self._memory.epoch) if absent else self._memory
+        # In a control loop the server may settle on another method than that of the checkpoint's solve.
+        is_outdated = self._is_deployed and self.repeats and self._memory.method not in ("", opening.method)
+        memory = Memory(epoch=self._memory.epoch) if absent or is_outdated else self._memory
         checkpoints = (
             None if absent or self._checkpoint is None else CheckpointFile(self._checkpoint, problem)
         )
@@ -210,6 +261,16 @@ class Participant:
         self._machine.move(AgentTrigger.OPENED)
         self._opening = opening
         self.agent = Agent(problem, numbering, self._surroundings, memory, checkpoints, self._warm)
+
+    def _own_infeasibility(self, part: AgentPart) -> str | None:
+        if part is self._feasible_part:
+            return None
+        from pushpull_net.methods.own_feasibility import own_infeasibility  # It loads all of `newton`.
+
+        if ending := own_infeasibility(part, self._surroundings.allow_code):
+            return ending.message
+        self._feasible_part = part
+        return None
 
     def _conclude(self, ending: Finish) -> LastPoint:
         agent = self.agent
@@ -224,6 +285,12 @@ class Participant:
             self._retire(agent, AgentTrigger.ENDED, is_useful=ending.status not in _NO_WARM_START)
         self.outbox.to_host.append(Conclusion(ending, point))
         return point
+
+    def _withdraw(self) -> None:
+        if self.agent is None:
+            self._machine.move(AgentTrigger.ENDED)
+        else:
+            self._retire(self.agent, AgentTrigger.ENDED)
 
     def _retire(self, agent: Agent, trigger: AgentTrigger, is_useful: bool = True) -> None:
         """Drops the `Agent`. If its method's state `is_useful`, that is the next one's warm start."""

@@ -106,10 +106,15 @@ class AgentShell:
         if self._error is not None:
             raise self._error
 
-    def ask(self, solve: int | None = None) -> None:
+    def ask(self, solve: int | None = None, slot: int | None = None) -> None:
         self._waiting_since = monotonic()
-        self.participant.ask(solve)
+        self.participant.ask(solve, slot)
         self._drain()
+
+    def amend(self, slot: int | None) -> bool:
+        is_amended = self.participant.amend(slot)
+        self._drain()
+        return is_amended
 
     def leave(self) -> None:
         """The others go on without this agent. It hangs up once the server has heard, lest the word be lost."""
@@ -310,7 +315,7 @@ class AgentShell:
         channel.on_close = self._lost
         self._on_admission()
         self.has_joined.set()
-        self.participant.repeat_request()
+        self.participant.greet()
         self._drain()
         log.info(
             "%s: joined the server at %s, and listens on port %d",

@@ -7,7 +7,9 @@ from topology_server.common.state_machine import StateMachine
 
 class AgentState(Enum):
     IDLE = "It has not asked for a solve, or has been told the ending of the last."
-    ASKING = "It has sent `Ready`, and waits to hear who else is present. Its data can still change."
+    ASKING = (
+        "It has sent `Ready`, and waits to hear who else is present. Its data and its slot can still change."
+    )
     OPEN = "It has compiled its problem among those present, and is between epochs."
     RUNNING = "Its method runs in an epoch."
 
@@ -18,7 +20,7 @@ class AgentTrigger(Enum):
     BEGUN = "Begin"
     HALTED = "Halt, or anything else that ends the epoch"
     OUTDATED = "other agents, method or request"
-    ENDED = "Finish, or it gives up"
+    ENDED = "Finish, Declined, or it gives up"
 
 
 AGENT_TRANSITIONS: dict[AgentState, dict[AgentTrigger, AgentState]] = {

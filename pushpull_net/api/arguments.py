@@ -1,11 +1,13 @@
 """The types of the public functions' arguments. Ranges and names are checked where each is used."""
 
 from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from pushpull_net.model.validation.locations import refuse_argument, require_path
+from topology_server.protocol.messages import MOST_SLOT
 
 Check = Callable[[str, Any], Any]  # takes the argument's name and value, and returns the value to use
 
@@ -69,6 +71,13 @@ def _method_options(name: str, value: Any) -> Any:
     return value
 
 
+def _slot(name: str, value: Any) -> int:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and abs(value) <= MOST_SLOT and value % 1 == 0):
+        refuse_argument(name, value, "a whole number that fits in 64 bits")
+    return int(value)
+
+
 _METHOD = "a method's name, an import path or a subclass of pushpull_net.Method"
 _switch = _unless_empty(_converted(bool, "True or False"))
 _count = _converted(int, "a whole number")
@@ -86,6 +95,7 @@ _CHECKS: dict[str, Check] = {
     "progress": _unless_empty(_instance(Callable, "a function of one argument, such as print")),
     "processes": _count,
     "jobs": _count,
+    "slot": _slot,
     "join_wait": _seconds,
     "server_wait": _seconds,
     "allow_code": _switch,

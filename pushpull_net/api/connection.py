@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from pushpull_net.api.arguments import checked
 from pushpull_net.api.result import Result, result_of
+from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.engines.host import HostedAgent
 from pushpull_net.model.validation.locations import place, refuse_argument, require_path
 from topology_server.common.errors import InputError
@@ -48,7 +49,7 @@ class Connection:
         self._require_open()
         self._agent.update(data)
 
-    def solve(self) -> Result:
+    def solve(self, slot: int | None = None) -> Result:
         """Asks for a solve, which begins once every agent that is present has asked, and returns its `Result`.
 
         The result's `agents` has this agent alone. Its `trace`, `name` and `method_reason` are empty.
@@ -56,7 +57,7 @@ class Connection:
         After Ctrl-C the request stands. The next call takes it up, and its answer is for the latest data.
         """
         self._require_open()
-        self._agent.ask()
+        self._agent.ask(checked("slot", slot))
         result = self._agent.result()
         for warning in self._agent.new_warnings(result["notes"]):
             warnings.warn(warning, stacklevel=2)
@@ -111,13 +112,15 @@ def connect(
         ConnectionError: The server could not be reached within `join_wait`.
     """
     host, port = _address("server", server, DEFAULT_PORT)
+    path = Path(require_path("folder", folder))
+    party, part = read_agent_part(path)
     agent = HostedAgent(
-        Path(require_path("folder", folder)),
+        part,
+        party.credentials(path, checked("insecure", insecure)),
         Address(host or "localhost", port),
         repeat=True,
         listen=None if listen is None else _address("listen", listen),
         advertise=None if advertise is None else _address("advertise", advertise),
-        insecure=checked("insecure", insecure),
         checkpoint=checked("checkpoint", checkpoint),
         join_wait=checked("join_wait", join_wait),
         server_wait=checked("server_wait", server_wait),

@@ -97,11 +97,11 @@ class Result:
         multipliers: The coupled constraints' multipliers, by name, with CVXPY's signs.
         residuals: The relative `"consensus"`, `"feasibility"` and `"stationarity"` at the reported point.
         messages: How many messages between neighbours were `"sent"`, and how many `"lost"`.
-        agents: Each agent's own values, by its name. Agents that had left are not among them.
+        agents: Each agent's own values, by its name. Absent agents are not among them.
         trace: The solve's history, with an array for each field of `Progress`. `pandas.DataFrame(result.trace)`
             makes a table of it.
         bytes: The size of all payloads sent between neighbours, lost ones included.
-        absent: The names of the agents that had left, whose costs and terms are not in the problem.
+        absent: The names of the agents whose costs and terms are not in the problem. `message` says why.
         iterates: The points along the way, if the option `record` was given.
         reason: The cause of the ending, such as `"unbounded"` or `"time_limit"`. It is None for `optimal` and
             `interrupted`.
@@ -113,6 +113,7 @@ class Result:
         format: The version of the result's JSON format, which is 1.
         dual_radius: The radius of the ball into which `paper` projected the inequalities' multipliers, whether it
             was given or found from `slater`. It is None if there was no such projection.
+        slot: The slot that was solved, if a `Connection` asked for one. Otherwise it is None.
     """
 
     status: str
@@ -139,6 +140,7 @@ class Result:
     virtual_seconds: float | None = None
     format: int = RESULT_FORMAT
     dual_radius: float | None = None
+    slot: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the result as `pushpull run --json` prints it, with lists for arrays and None for NaN."""
@@ -191,6 +193,7 @@ def result_of(plain: dict[str, Any], history: Sequence[Progress]) -> Result:
         virtual_seconds=plain.get("virtual_seconds"),
         format=plain["format"],
         dual_radius=plain["dual_radius"],
+        slot=plain.get("slot"),
         iterates=_iterates(plain["iterates"]) if "iterates" in plain else None,
     )
 

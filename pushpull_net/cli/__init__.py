@@ -20,8 +20,8 @@ _COMMANDS = {
     "report": ("report", "command", "Draw the figures of one or more run folders."),
     "keygen": ("keygen", "command", "Make an owner's key, and print the public key for an agreement."),
     "split": ("split", "command", "Write a folder for each party, to deploy on several hosts."),
-    "serve": ("serve", "command", "Run the topology server from its folder."),
-    "agent": ("agent", "command", "Run one agent from its folder."),
+    "serve": ("serve", "command", "Run the topology server, under an agreement or from a split."),
+    "agent": ("agent", "command", "Run one agent, under an agreement or from a split."),
     "fault": ("fault", "command", "Inject or heal a fault in a live run."),
 }
 

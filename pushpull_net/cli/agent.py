@@ -20,24 +20,34 @@ from pushpull_net.cli.support.hosts import (
     Seconds,
     from_environment,
     insecure_option,
+    key_option,
     log_to,
+    require_key_with_file,
+    required,
     server_option,
 )
 from pushpull_net.cli.support.options import allow_code_option, json_option
 from pushpull_net.cli.support.streams import claim_stdout
 from pushpull_net.cli.support.summary import exit_code
 from pushpull_net.cli.support.updates import UpdateLines, parse_update
+from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.deploy.ranks import agent_folder
-from pushpull_net.engines.host import HostedAgent
+from pushpull_net.engines.checks import check_own_part
+from pushpull_net.engines.host import DeclinedError, HostedAgent
+from pushpull_net.model.agreement import load_agreement
+from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.summary import format_value
 from topology_server.common.errors import InputError
 from topology_server.protocol.messages import ProcessFault
+from topology_server.transport.addresses import Address
+from topology_server.transport.credentials import Credentials
 
 _OF_THE_SOLVE = (
     "status",
     "reason",
     "message",
     "solve",
+    "slot",
     "rounds",
     "seconds",
     "objective",
@@ -48,7 +58,9 @@ _OF_THE_SOLVE = (
 
 @from_environment
 @click.command("agent")
-@click.argument("folder", type=Path)
+@click.argument("source", metavar="AGREEMENT|FOLDER", type=Path)
+@key_option
+@click.option("--part", type=Path, metavar="FILE", help="With an agreement: this agent's own part [none].")
 @server_option
 @click.option(
     "--listen", type=AddressType(), help="Where to listen for neighbours [every interface, any port]."
@@ -68,14 +80,18 @@ _OF_THE_SOLVE = (
 @click.option(
     "--repeat",
     is_flag=True,
-    help="Solve for each line of input, a JSON object of changed data, and print a line.",
+    help='Solve for each line of input, a JSON object of changed data and any "@slot", and print a line.',
 )
 @click.option("--restarted", is_flag=True, hidden=True)  # after a crash fault
 @click.option("--unread", type=Path, hidden=True)  # the input that a crash fault's restart takes up
 @allow_code_option
 @json_option
 def command(
-    folder: Path,
+    source: Path,
+    key: Path | None,
+    part: Path | None,
+    server: Address | None,
+    insecure: bool,
     exit_zero: bool,
     repeat: bool,
     restarted: bool,
@@ -83,7 +99,7 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Run one agent from FOLDER, which `pushpull split` wrote.
+    """Run one agent, under an AGREEMENT with its own --key and --part, or from a FOLDER that `pushpull split` wrote.
 
     Under mpirun, srun or a Kubernetes Indexed Job, FOLDER may be the whole split: the rank picks the agent.
     """
@@ -103,7 +119,14 @@ def command(
             restart.append(f"--unread={file.name}")
         inflict(fault, restart, out)
 
-    agent = HostedAgent(agent_folder(folder, os.environ), repeat=repeat, on_fault=on_fault, **options)
+    require_key_with_file(source, key)
+    if key is None:
+        own, credentials, server = _of_split(source, part, server, insecure)
+    else:
+        own, credentials, server = _under_agreement(
+            source, key, part, server, insecure, options["allow_code"]
+        )
+    agent = HostedAgent(own, credentials, server, repeat=repeat, on_fault=on_fault, **options)
     _warn(agent, agent.warnings)
     log_to(partial(click.echo, err=True))
     try:
@@ -126,6 +149,33 @@ def command(
     sys.exit(0 if exit_zero else code)
 
 
+def _of_split(
+    source: Path, part_file: Path | None, server: Address | None, insecure: bool
+) -> tuple[AgentPart, Credentials, Address]:
+    if part_file is not None:
+        raise InputError("--part goes with an agreement and --key; a split's folder holds its agent's part")
+    server = required(server, "--server")
+    folder = agent_folder(source, os.environ)
+    party, part = read_agent_part(folder)
+    return part, party.credentials(folder, insecure), server
+
+
+def _under_agreement(
+    source: Path, key: Path, part_file: Path | None, server: Address | None, insecure: bool, allow_code: bool
+) -> tuple[AgentPart, Credentials, Address]:
+    from pushpull_net.deploy.listed import listed_agent, server_of  # A split needs no `cryptography`.
+
+    agreement = load_agreement(source)
+    name, credentials = listed_agent(agreement, key, insecure)
+    part = agreement.part(name, part_file)
+    check_own_part(agreement, part, allow_code)
+    for warning in agreement.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    if part_file is None:
+        click.echo(f"{name}: there is no --part, so this agent has no cost and no terms", err=True)
+    return part, credentials, server_of(agreement, server)
+
+
 def _solve_each(agent: HostedAgent, lines: UpdateLines, show: Callable[[dict[str, Any]], None]) -> int:
     """Answers every line with one. A solve's status is in its line, and so is not the exit code."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -133,24 +183,28 @@ def _solve_each(agent: HostedAgent, lines: UpdateLines, show: Callable[[dict[str
         agent.await_server()
         for number, line in enumerate(lines, 1):
             try:
-                changes = parse_update(line)
-                agent.update(changes)
+                update = parse_update(line)
+                agent.update(update.changes)
             except InputError as error:
-                text = f"line {number}: {error}"
-                click.echo(f"error: {text}", err=True)
-                show(
-                    {"agent": agent.name, "status": "refused", "reason": None, "message": text, "error": text}
-                )
+                show(_refusal(agent, f"line {number}: {error}"))
                 continue
-            lines.applied |= changes
-            agent.ask()
-            show(_await_entry(agent))
+            lines.note_applied(update)
+            agent.ask(update.slot)
+            try:
+                show(_await_entry(agent))
+            except DeclinedError as error:
+                show(_refusal(agent, f"line {number}: {error}") | {"slot": update.slot})
     except KeyboardInterrupt:
         return exit_code("interrupted")
     except OSError as error:  # the server was never there, or the answers can no longer be written
         click.echo(f"error: {error}", err=True)
         return exit_code("disconnected")
     return 0
+
+
+def _refusal(agent: HostedAgent, text: str) -> dict[str, Any]:
+    click.echo(f"error: {text}", err=True)
+    return {"agent": agent.name, "status": "refused", "reason": None, "message": text, "error": text}
 
 
 def _warn(agent: HostedAgent, notes: list[str]) -> None:

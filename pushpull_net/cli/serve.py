@@ -5,7 +5,7 @@ import socket
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -13,36 +13,51 @@ from pushpull_net.cli.support.hosts import (
     AddressType,
     from_environment,
     insecure_option,
+    key_option,
     log_to,
     on_interrupt,
+    require_key_with_file,
     run_party,
 )
 from pushpull_net.cli.support.options import LOOPBACK, output_options, settings_options
 from pushpull_net.cli.support.progress import ProgressPrinter
 from pushpull_net.cli.support.streams import claim_stdout
 from pushpull_net.cli.support.summary import exit_code, print_result
+from pushpull_net.deploy.listed import listed_party
 from pushpull_net.deploy.party import read_party
 from pushpull_net.deploy.server_folder import read_manifest
-from pushpull_net.engines.settings import require_portable, resolve_settings
+from pushpull_net.engines.settings import require_portable
+from pushpull_net.engines.settler import Settler
+from pushpull_net.model.agreement import load_agreement
+from pushpull_net.model.footprints import without_parts
 from pushpull_net.recording.observers import Showing, Viewing
 from topology_server.common.errors import InputError, suggestion
+from topology_server.config.manifest import Manifest
 from topology_server.coordination.coordinator import Coordinator
 from topology_server.coordination.modes import Once, Repeating
 from topology_server.server import Server
-from topology_server.transport.addresses import DEFAULT_PORT, Address, is_wildcard
+from topology_server.transport.addresses import DEFAULT_PORT, Address, is_loopback, is_wildcard
+from topology_server.transport.credentials import SERVER, Credentials
 
 # A server that stays up anyway lets the agents exit first, so that a shared log ends with the result.
 _LAST_WORD_SECONDS = 2.0
 
 
+class _ServerRole(NamedTuple):
+    manifest: Manifest
+    credentials: Credentials
+    listen: Address  # This serves unless --listen is given.
+    agent_arguments: str  # The log shows these in the command that starts an agent.
+
+
 @from_environment
 @click.command("serve")
-@click.argument("folder", type=Path)
+@click.argument("source", metavar="AGREEMENT|FOLDER", type=Path)
+@key_option
 @click.option(
     "--listen",
     type=AddressType(DEFAULT_PORT),
-    default=f":{DEFAULT_PORT}",
-    help=f"Where agents find the server [every interface, port {DEFAULT_PORT}].",
+    help=f"Where agents find the server [every interface, on the agreement's port or {DEFAULT_PORT}].",
 )
 @insecure_option
 @click.option(
@@ -51,14 +66,21 @@ _LAST_WORD_SECONDS = 2.0
 @click.option(
     "--absent", multiple=True, metavar="AGENT", help="Start without this agent, or a,b. Repeatable."
 )
+@click.option(
+    "--ask-wait",
+    type=float,
+    metavar="SECONDS",
+    help="The wait for the rest, from a solve's first request [no limit].",
+)
 @settings_options
 @click.option(
     "--checkpoint", type=Path, metavar="DIR", help="Accepted as for agents, who alone hold the state."
 )
 @output_options
 def command(
-    folder: Path,
-    listen: Address,
+    source: Path,
+    key: Path | None,
+    listen: Address | None,
     insecure: bool,
     repeat: bool,
     absent: tuple[str, ...],
@@ -70,11 +92,12 @@ def command(
     keep_dashboard: bool,
     **flags: Any,
 ) -> None:
-    """Run the topology server from FOLDER, the `server` folder that `pushpull split` wrote."""
+    """Run the topology server under an AGREEMENT with its own --key, or from a split's `server` FOLDER."""
     stdout = claim_stdout()
-    credentials = read_party(folder, "server").credentials(folder, insecure)
-    manifest = read_manifest(folder)
-    settings = resolve_settings(manifest, **flags)
+    require_key_with_file(source, key)
+    role = _of_split(source, insecure) if key is None else _under_agreement(source, key, insecure)
+    settler = Settler(role.manifest, flags, is_of_split=key is None)
+    manifest, settings = settler.first
     require_portable(settings, is_sent=True, is_stored=out is not None)
     away = _numbers(absent, manifest.agents)
     progress = ProgressPrinter()
@@ -86,14 +109,15 @@ def command(
 
     async def serve() -> int:
         mode = Repeating() if repeat else Once()
-        coordinator = Coordinator(manifest, settings, mode, time.monotonic(), away)
+        coordinator = Coordinator(manifest, settings, mode, time.monotonic(), away, settler)
         server = Server(
             coordinator,
-            credentials,
+            role.credentials,
             lambda event: showing.observe(event),
             lambda result: repeat and showing.finish(result),
         )
-        bound = await server.listen(*listen)  # first, so that a port in use leaves no run folder behind
+        # It listens first, so that a port in use leaves no run folder behind.
+        bound = await server.listen(*listen or role.listen)
         address = dashboard or ((LOOPBACK, 0) if keep_dashboard else None)
         viewing = Viewing(address, keep_dashboard, progress.say, show)
         showing: Showing = Showing(
@@ -107,7 +131,9 @@ def command(
             showing.dismiss()
 
         on_interrupt(interrupt)
-        progress.say(_opening(bound, len(manifest.agents) - len(away), insecure, repeat))
+        progress.say(
+            _opening(bound, len(manifest.agents) - len(away), role.agent_arguments, insecure, repeat)
+        )
         if checkpoint is not None:
             progress.say(
                 "The server holds no state: the run resumes from the agents' own --checkpoint folders."
@@ -122,6 +148,25 @@ def command(
             return exit_code(showing.finish(coordinator.result())["status"])
 
     sys.exit(run_party(serve()))
+
+
+def _of_split(folder: Path, insecure: bool) -> _ServerRole:
+    credentials = read_party(folder, "server").credentials(folder, insecure)
+    return _ServerRole(read_manifest(folder), credentials, Address("", DEFAULT_PORT), "FOLDER")
+
+
+def _under_agreement(file: Path, key: Path, insecure: bool) -> _ServerRole:
+    agreement = load_agreement(file)
+    credentials = listed_party(agreement, SERVER, key, insecure)
+    for warning in agreement.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    click.echo(f"The agreement's digest is {agreement.digest}.", err=True)
+    # The address may be a gateway's, so its host is listened on only where no other host could reach it.
+    host, port = agreement.address or Address("", DEFAULT_PORT)
+    listen = Address(host if is_loopback(host) else "", port)
+    return _ServerRole(
+        without_parts(agreement.manifest), credentials, listen, "AGREEMENT --key DIR --part FILE"
+    )
 
 
 def _numbers(given: tuple[str, ...], agents: tuple[str, ...]) -> set[int]:
@@ -139,10 +184,10 @@ def _names(text: str, agents: tuple[str, ...]) -> list[str]:
     return [whole] if whole and is_one_name else words
 
 
-def _opening(bound: Address, agents: int, insecure: bool, repeat: bool) -> str:
+def _opening(bound: Address, agents: int, arguments: str, insecure: bool, repeat: bool) -> str:
     security = "WITHOUT TLS" if insecure else "with mutual TLS"
     public = Address(socket.gethostname(), bound.port) if is_wildcard(bound.host) else bound
-    agent_command = f"pushpull agent FOLDER --server {public}"
+    agent_command = f"pushpull agent {arguments} --server {public}"
     if insecure:
         agent_command += " --insecure"
     if repeat:

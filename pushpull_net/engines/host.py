@@ -1,11 +1,10 @@
-"""One agent of a split, on its owner's host. `pushpull agent` and `pushpull_net.connect` stand on this."""
+"""One agent of a deployment, on its owner's host. `pushpull agent` and `pushpull_net.connect` stand on this."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from pushpull_net.agent.checkpoint import replace_file
@@ -15,30 +14,35 @@ from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.process_faults import inflict
 from pushpull_net.agent.shell import JOIN_WAIT, AgentShell
-from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.engines.checks import notes_on_parts
 from pushpull_net.engines.kept_updates import KeptUpdates
 from pushpull_net.engines.open_files import raise_open_file_limit
 from pushpull_net.engines.threads import LoopThread, await_any
+from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import lower_agent
 from topology_server.common.errors import InputError
 from topology_server.protocol.messages import Finish, ProcessFault
-from topology_server.protocol.solves import outline
+from topology_server.protocol.solves import Declined, outline
 from topology_server.transport.addresses import Address, is_wildcard
+from topology_server.transport.credentials import Credentials
+
+
+class DeclinedError(InputError):
+    """The server will not solve for this request, and the agent is free to make another."""
 
 
 class HostedAgent:
-    """Making one reads the folder and starts nothing. Its sockets live in a thread of their own."""
+    """Making one compiles the part and starts nothing. Its sockets live in a thread of their own."""
 
     def __init__(
         self,
-        folder: Path,
+        part: AgentPart,
+        credentials: Credentials,
         server: Address,
         *,
         repeat: bool,
         listen: Address | None = None,
         advertise: Address | None = None,
-        insecure: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         join_wait: float | None = None,
         server_wait: float | None = None,
@@ -47,10 +51,9 @@ class HostedAgent:
     ) -> None:
         if advertise is not None and advertise.host and is_wildcard(advertise.host):
             raise InputError(f"--advertise {advertise.host} is not an address that a neighbour can dial")
-        party, part = read_agent_part(folder)
-        credentials = party.credentials(folder, insecure)
         self.name = part.agent
         self.warnings = [*part.notes, *lower_agent(part).warnings]
+        self.tol = 0.0  # This is the tolerance of the last solve.
         self._allow_code = allow_code
         self._shown: set[str] = set()
         self._fence: Fence | None = None
@@ -61,13 +64,18 @@ class HostedAgent:
         self._participant = Participant(
             part if self._kept is None else self._kept.latest,
             repeats=repeat,
+            is_deployed=True,
             allow_code=allow_code,
             checkpoint=checkpoint,
             before_updates=part,
         )
         self._shell = AgentShell(
             self._participant,
-            HostEffects(self._take_ending, replace_file if self._fence is None else self._fence.write),
+            HostEffects(
+                self._take_ending,
+                replace_file if self._fence is None else self._fence.write,
+                self._take_refusal,
+            ),
             server,
             credentials,
             listen,
@@ -80,9 +88,15 @@ class HostedAgent:
         self._thread = LoopThread()
         self._running: Future[None] = Future()
         self._result: Future[dict[str, Any]] = Future()
-        # These two belong to the sockets' thread.
+        # These three belong to the sockets' thread.
         self._awaited = self._result
-        self._is_outdated = False  # the solve under way has older data than the caller has asked about
+        self._slot: int | None = None  # The caller has asked about this slot.
+        self._is_outdated = False  # The solve under way has older data, or another slot, than the caller's.
+
+    @property
+    def part(self) -> AgentPart:
+        """It has the latest data."""
+        return self._participant.part
 
     def start(self) -> None:
         raise_open_file_limit()
@@ -105,13 +119,16 @@ class HostedAgent:
                     self._participant.stage(before)
                     raise
 
-    def ask(self) -> None:
+    def ask(self, slot: int | None = None) -> None:
         """Asks for a solve with the latest data. A request whose wait was broken off serves if it can."""
         self._result = Future()
-        self._thread.post(partial(self._request, self._result))
+        self._thread.post(partial(self._request, self._result, slot))
 
     def result(self) -> dict[str, Any]:
-        """Waits for the solve that was asked for. The result has this agent's entry alone."""
+        """Waits for the solve that was asked for. The result has this agent's entry alone.
+
+        Raises DeclinedError if no solve can take the request.
+        """
         return self._unless_ended(self._result)
 
     def new_warnings(self, notes: Iterable[str]) -> list[str]:
@@ -146,15 +163,22 @@ class HostedAgent:
             if self._fence is not None and self._fence.take() and self._kept is not None:
                 self._kept.restore()
 
-    def _request(self, result: Future[dict[str, Any]]) -> None:
+    def _request(self, result: Future[dict[str, Any]], slot: int | None) -> None:
         self._awaited = result
-        self._is_outdated = self._participant.is_asking and not self._participant.amend()
+        self._slot = slot
+        self._is_outdated = self._participant.is_asking and not self._shell.amend(slot)
         if not self._participant.is_asking:
-            self._shell.ask()
+            self._shell.ask(slot=slot)
 
     def _ask_again(self) -> None:
         if self._is_outdated:  # or else the caller has asked in the meantime
-            self._request(self._awaited)
+            self._request(self._awaited, self._slot)
+
+    def _take_refusal(self, declined: Declined) -> None:
+        if self._is_outdated:
+            self._thread.post(self._ask_again)
+        else:
+            self._awaited.set_exception(DeclinedError(declined.reason))
 
     def _take_ending(self, ending: Finish, point: LastPoint) -> None:
         is_from_server = ending.summary is not None
@@ -173,6 +197,10 @@ class HostedAgent:
             "notes": self.warnings + result["notes"] + unmet,
             "agents": {part.agent: entry},
         }
-        if self._participant.repeats and ending.summary is not None:
-            result["solve"] = ending.summary.solve
+        if self._slot is not None:
+            result["slot"] = self._slot
+        if ending.summary is not None:
+            self.tol = ending.summary.tol
+            if self._participant.repeats:
+                result["solve"] = ending.summary.solve
         self._awaited.set_result(result)

@@ -1,5 +1,6 @@
 """An agent's updated data, kept beside its checkpoint so that a restart does not bring the old data back."""
 
+import hashlib
 import os
 import threading
 from pathlib import Path
@@ -13,14 +14,14 @@ UPDATES_FORMAT = 1
 
 
 class KeptUpdates:
-    """`FOLDER/<agent>.updates`. It is void once the agent's own folder has been edited."""
+    """`FOLDER/<agent>.updates`. It is void once the agent's own part or its data have been edited."""
 
     def __init__(self, folder: str | os.PathLike[str], part: AgentPart, write: Write) -> None:
         self._path = Path(folder) / f"{part.agent}.updates"
         self._part = part
         self._write = write
         self._lock = threading.RLock()  # the caller's thread stores, and the sockets' thread restores
-        self._digest = compile_agent(part, compact=part.index > 0, run_code=False).digest
+        self._digest = _own_digest(part)
         self.latest = self._load()
 
     def _load(self) -> AgentPart:
@@ -28,13 +29,18 @@ class KeptUpdates:
             stored = unpack_values(self._path.read_bytes())
             if stored["format"] != UPDATES_FORMAT:
                 raise InputError(f"format {stored['format']} needs a newer pushpull-net")
-            return self._part.updated(stored["data"]) if stored["digest"] == self._digest else self._part
+            return self._part.updated(stored["data"]) if self._is_of_part(stored["digest"]) else self._part
         except FileNotFoundError:
             return self._part
         except (OSError, ValueError, TypeError, LookupError) as error:
             raise InputError(
-                f"{self._path}: cannot read the agent's updates ({error}); delete it to go back to its folder's data"
+                f"{self._path}: cannot read the agent's updates ({error}); delete it to go back to its part's data"
             ) from None
+
+    def _is_of_part(self, digest: str) -> bool:
+        """Earlier releases stored the digest of the compiled problem."""
+        part = self._part
+        return digest in (self._digest, compile_agent(part, compact=part.index > 0, run_code=False).digest)
 
     def store(self, part: AgentPart) -> None:
         first, latest = ({**one.common_data, **one.data} for one in (self._part, part))
@@ -52,3 +58,10 @@ class KeptUpdates:
         with self._lock:
             if self._path.exists():
                 self.store(self.latest)
+
+
+def _own_digest(part: AgentPart) -> str:
+    """It leaves out the other agents and the coupled rows, so that the updates outlive a change in the agreement."""
+    data = {**part.common_data, **part.data}
+    own = [part.agent, part.private, part.minimize, sorted(part.terms.items()), part.subject_to]
+    return hashlib.sha256(pack_values([own, {name: data[name] for name in sorted(data)}])).hexdigest()[:32]

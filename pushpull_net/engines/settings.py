@@ -24,9 +24,13 @@ def resolve_settings(
     options: Mapping[str, Any] | None = None,
     faults: Iterable[FaultLike] | None = None,
     allow_code: bool = False,
+    live_faults: Iterable[Fault] = (),
     **flags: Any,
 ) -> Settings:
-    """Faults that are given add to the file's. The file's method options go only with the file's method."""
+    """Faults that are given add to the file's. The file's method options go only with the file's method.
+
+    `live_faults` were injected into a server that is up. The method must bear them, but they are no settings.
+    """
     asked = registry.canonical_name(method or manifest.method)
     filed = registry.canonical_name(manifest.method)
     given = {key: value for key, value in (options or {}).items() if value is not None}
@@ -38,7 +42,7 @@ def resolve_settings(
             "leave it out, or ask for the method that it belongs to, such as paper"
         )
     all_faults = (*manifest.faults, *(_fault(fault, manifest) for fault in faults or ()))
-    choice = choose_method(asked, manifest, all_faults)
+    choice = choose_method(asked, manifest, (*all_faults, *live_faults))
     settled = {"traits": registry.traits_of(choice.method), "options": chosen_options, "faults": all_faults}
     settings = Settings.checked(**flags | choice._asdict() | settled)
     is_allowed = allow_code or method is not None

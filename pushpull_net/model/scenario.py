@@ -10,11 +10,11 @@ from typing import Any
 
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.compiler.schur_cost import schur_cost
 from pushpull_net.model.compiler.user_terms import require_leave
 from pushpull_net.model.declarations import Common, Source, build_common, build_parts, check_agent
 from pushpull_net.model.file_kinds import Document, open_document, require_scenario
+from pushpull_net.model.footprints import footprint_of, with_footprints
 from pushpull_net.model.headings import order_warnings
 from pushpull_net.model.networks import load_network, network_table
 from pushpull_net.model.oracle.problem import Problem
@@ -177,16 +177,8 @@ def join_parts(manifest: Manifest, parts: Mapping[str, AgentPart], provenance: P
 
 def _with_structure(manifest: Manifest, parts: Mapping[str, AgentPart]) -> Manifest:
     """Adds what only the expressions tell. Lowering them checks them, and is done once for each part."""
-    lowered = [lower_agent(part) for part in parts.values()]
-    width = manifest.width
-    return replace(
-        manifest,
-        uses=tuple(
-            None if len(rows.positions) == width else tuple(rows.positions.tolist()) for rows in lowered
-        ),
-        nonsmooth=next((rows.nonsmooth for rows in lowered if rows.nonsmooth), ""),
-        maximize={part.sense for part in parts.values()} - {0} == {-1},
-    )
+    footprints = {part.index: footprint_of(part) for part in parts.values()}
+    return with_footprints(manifest, footprints, present=footprints)
 
 
 def _method(given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -8,6 +8,7 @@ import pytest
 
 import pushpull_net
 from pushpull_net.api.connection import Connection
+from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.deploy.split import write_split
 from pushpull_net.engines import host
 from tests.support.common import PUSHPULL
@@ -129,8 +130,10 @@ def test_the_copy_that_was_admitted_last_owns_the_checkpoint_and_the_updates(tmp
         first, second, third = (Deployment(start, split) for _ in range(3))
         with copy(first) as older:
             older.update(cost=2)
+            party, part = read_agent_part(split / "coal")
             newer = host.HostedAgent(
-                split / "coal",
+                part,
+                party.credentials(split / "coal"),
                 parse_address(second.address, 0),
                 repeat=True,
                 listen=parse_address(LOOPBACK, 0),

@@ -24,7 +24,7 @@ from topology_server.protocol.solves import Final, Leave, Open, Ready, Unable
 
 SCENARIO = load(plants())
 AGENTS = range(len(SCENARIO.agents))
-READY = Ready(solve=1, is_resuming=False, absent=(), sense=1)
+READY = Ready(solve=1, is_resuming=False)
 
 
 class ServerWalk:

@@ -1,6 +1,6 @@
 """All that the server is told about a run: names, sizes, the network, faults and settings."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, NamedTuple
 
@@ -11,6 +11,7 @@ from topology_server.common.errors import InputError
 from topology_server.config.faults import Fault, refuse_inexact
 from topology_server.config.network import Network
 from topology_server.config.traits import Traits
+from topology_server.protocol.footprint import Footprint
 from topology_server.protocol.messages import MAX_LOOKAHEAD
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
@@ -108,3 +109,13 @@ class Settings(BaseModel):
         return self.model_copy(
             update={**self.fallback._asdict(), "method_reason": method_reason, "fallback": None}
         )
+
+
+class Settled(NamedTuple):
+    manifest: Manifest
+    settings: Settings
+
+
+# A server that is told no parts is handed this function. It takes the footprints of the agents that are present,
+# and the live faults. While those stay the same it returns the same object. It raises InputError if no method fits.
+Settle = Callable[[Mapping[int, Footprint], Sequence[Fault]], Settled]

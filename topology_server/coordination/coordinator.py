@@ -12,26 +12,30 @@ from typing import Any
 
 from topology_server.common.errors import InputError, ProtocolError
 from topology_server.config.faults import Fault, parse_fault
-from topology_server.config.manifest import Manifest, Settings
+from topology_server.config.manifest import Manifest, Settings, Settle
 from topology_server.coordination.epochs import ToAgents
 from topology_server.coordination.faults import listing
 from topology_server.coordination.faults.fault_list import FaultList
 from topology_server.coordination.faults.injection import inject, to_cancel
-from topology_server.coordination.membership import Membership
+from topology_server.coordination.members.attendance import Attendance
+from topology_server.coordination.members.membership import Membership
+from topology_server.coordination.members.waiting import Wait
 from topology_server.coordination.modes import Mode
 from topology_server.coordination.rounds.pacing import Pacing
 from topology_server.coordination.solve import Solve
 from topology_server.coordination.states import ENDED, OPEN, SOLVING, SolveState
-from topology_server.coordination.views import Scene
+from topology_server.coordination.views import Awaiting, Scene
 from topology_server.network.graphs import Link
 from topology_server.protocol.events import MOST_ENDINGS, Event, Lineup, NoticeKind, SolveEnding, View
 from topology_server.protocol.messages import AgentMessage, Poll, StateReport, Verdict
 from topology_server.protocol.rounds import RoundReport, Waiting
 from topology_server.protocol.solves import (
-    Absentees,
     AgentSolveMessage,
+    Declined,
     Dismissal,
     Final,
+    History,
+    Infeasible,
     Leave,
     Ready,
     Unable,
@@ -41,13 +45,20 @@ from topology_server.protocol.solves import (
 _LONGEST_TICK = 0.25
 _SHORTEST_TICK = 0.005
 _FROZEN_SECONDS = 2.0  # A longer time between two ticks shows that the server itself was stopped or starved.
+_REDIAL_SECONDS = 1.0  # An agent that waits for the server dials it this often, so it cannot ask any sooner.
 
 
 class Coordinator:
-    """An engine may replace `manifest` and `settings`, which are those of the next solve."""
+    """`manifest` and `settings` are those of the next solve. An engine may replace them, or else `settle` does."""
 
     def __init__(
-        self, manifest: Manifest, settings: Settings, mode: Mode, now: float, absent: Iterable[int] = ()
+        self,
+        manifest: Manifest,
+        settings: Settings,
+        mode: Mode,
+        now: float,
+        absent: Iterable[int] = (),
+        settle: Settle | None = None,
     ) -> None:
         self.manifest = manifest
         self.settings = settings
@@ -56,6 +67,7 @@ class Coordinator:
         self.results: list[dict[str, Any]] = []
         self.over = False
         self._mode = mode
+        self._settle_method = settle
         self._members = Membership(len(manifest.agents), absent, now)
         self._pacing = Pacing(settings.pace)
         self._faults = FaultList(settings.faults, manifest.agents, self.events)
@@ -64,11 +76,19 @@ class Coordinator:
         self._last_result: dict[str, Any] | None = None
         self._ticked_at = now
         self._tick_at = now
+        self._await_next_solve(not_before=now + _REDIAL_SECONDS)
         self._solve = self._new_solve(1, before=None)
         self.schedule = self._solve.epochs.schedule  # It is drawn with nobody absent.
         self._faults.line_up(Lineup(1, 0, settings.method, (), self.schedule))
         if mode.opens_at_start:
             self.open(now)
+
+    def resume(self, solve: int, slot: int | None) -> None:
+        """Goes on after this solve and this slot, which a server before this one has finished."""
+        self._members.requests.advance(solve, slot)
+        if self._solve.state not in OPEN:
+            self._faults.solve = self._members.requests.last_solve + 1
+        self._decline_unfit(self._members.requests, self._ticked_at)
 
     @property
     def wake_at(self) -> float:
@@ -105,10 +125,11 @@ class Coordinator:
         if agent not in members.away:
             self._solve.lost(agent, now)
         members.connect(agent, pid, port, now)
+        if self._solve.concerns(agent):
+            self._wait.restart(now)
         if self._mode.joins_by_connecting or members.has_expired(agent):
             self.join(agent, now)
-        if members.absent:
-            self._tell_absentees([agent])
+        self._tell_absentees([agent])
         self._settle(now)
 
     def left(self, agent: int, now: float) -> None:
@@ -136,19 +157,23 @@ class Coordinator:
             self._take_answer(agent, message, now)
         elif isinstance(message, Ready):
             self._take_request(agent, message, now)
+        elif isinstance(message, History):
+            self._take_history(message, now)
         elif isinstance(message, Leave):
             self._take_leave(agent, now)
         elif isinstance(message, Final):
-            solve.take_final(agent, message)
+            self._take_final(agent, message)
         elif not solve.concerns(agent):
             pass
         elif isinstance(message, StateReport):
             solve.take_report(agent, message, now)
             self._wake_for_time_limit(now)
         elif isinstance(message, Verdict):
-            solve.take_verdict(message, now)
+            solve.take_verdict(agent, message, now)
         elif isinstance(message, Unable):
             solve.take_unable(agent, message, now)
+        elif isinstance(message, Infeasible):
+            solve.drop(agent, message.solve, message.message, now)
         self._settle(now)
 
     def tick(self, now: float) -> None:
@@ -166,7 +191,27 @@ class Coordinator:
         solve.tick(now)
         self._ticked_at = now
         self._tick_at = min(now + interval, solve.wake_at)
+        if self._is_gathering:
+            self._check_gathering(now)
+        if self._is_waiting and (reminder := self._wait.reminder(now)):
+            self._tell_log("waiting", reminder, now)
         self._settle(now)
+
+    @property
+    def _is_gathering(self) -> bool:
+        """Whether no solve is open, and some agent has asked for the next."""
+        is_between = self._solve.state not in OPEN and self._mode.opens_on_request
+        return is_between and bool(self._members.requests) and not self._mode.is_last_solve
+
+    @property
+    def _is_waiting(self) -> bool:
+        return self._is_gathering or self._solve.state is SolveState.WAITING
+
+    def _check_gathering(self, now: float) -> None:
+        deadline = self._wait.deadline(self.settings.ask_wait)
+        self._tick_at = min(self._tick_at, deadline)
+        if now >= deadline:
+            self.open(now)
 
     def _end_strikes(self, agent: int, now: float, is_new_connection: bool) -> None:
         self._solve.move_faults(now)
@@ -185,10 +230,10 @@ class Coordinator:
         """Opens the next solve, whose number is at least this."""
         before = self._solve
         if not self._mode.keeps_requests:
-            self._members.forget_requests()
-        least = before.number + 1 if before.state in ENDED else before.number
-        self._solve = self._new_solve(max(number, least), before)
-        self._note_sense()
+            self._members.requests.clear()
+        requests = self._members.requests
+        asked = (request.solve for request in requests.values())
+        self._solve = self._new_solve(max(number, requests.last_solve + 1, *asked), before)
         self._solve.open(now)
         self._wake_for_time_limit(now)
         self._settle(now)
@@ -198,6 +243,9 @@ class Coordinator:
             number,
             self.manifest,
             self.settings,
+            self._settle_method,
+            self._attendance,
+            self._wait,
             self._members,
             self._faults,
             self._pacing,
@@ -209,8 +257,10 @@ class Coordinator:
     def _wake_for_time_limit(self, now: float) -> None:
         self._tick_at = min(self._tick_at, now + (self._solve.settings.time_limit or math.inf))
 
-    def _note_sense(self) -> None:
-        self._solve.journal.is_maximised = self._members.all_maximise(self.manifest.maximize)
+    def _await_next_solve(self, not_before: float) -> None:
+        names = self.manifest.agents
+        self._attendance = Attendance(names, self._members, self._faults)
+        self._wait = Wait(names, self._members, self._attendance, not_before)
 
     def _settle(self, now: float) -> None:
         """Closes the solve if it has all that it needs. Then the next may open, or all may be over."""
@@ -221,24 +271,30 @@ class Coordinator:
         if self._has_last_ending:
             self.over = True
             return
-        number = self._mode.next_solve(self._members)
-        if number is not None:
-            self.open(now, number)
+        if self._is_gathering and self._attendance.have_all_that_answer_asked(now):
+            self.open(now)
         else:
             self.over = self._mode.is_deserted(self._members)
 
     def _close(self, now: float) -> None:
-        result = self._solve.close(now)
+        solve = self._solve
+        result = solve.close(now)
         if self._mode.numbers_results:
-            result["solve"] = self._solve.number
+            result["solve"] = solve.number
         self.results.append(result)
         self._last_result = result
         self._endings.append(
-            SolveEnding(self._solve.number, result["status"], result["message"], result["rounds"])
+            SolveEnding(
+                solve.number, result["status"], result["message"], result["rounds"], result.get("slot")
+            )
         )
+        self._await_next_solve(not_before=now)
+        self._decline_unfit(self._members.requests, now)
         if self._mode.is_last_solve:
             return
-        self._faults.next_solve(self._solve.number + 1)
+        if self._settle_method is not None and solve.settled is not None:
+            self.manifest, self.settings = solve.settled
+        self._faults.next_solve(solve.number + 1)
         while self._late_faults:
             # The fault that a cancel names may have ended with the solve.
             with contextlib.suppress(InputError):
@@ -248,22 +304,25 @@ class Coordinator:
         members = self._members
         mode = self._mode
         solve = self._solve
-        if any(other >= len(self.manifest.agents) for other in request.absent):
-            raise ProtocolError("it named an absent agent that the scenario does not have")
+        if request.footprint is not None:
+            request.footprint.check(self.manifest.width)
+        elif self._settle_method is not None:
+            raise ProtocolError("its request has no footprint")
         if mode.is_stale(request, solve.number):
             return
         if members.has_expired(agent):
             self.join(agent, now)
-        if members.take_request(agent, request):
-            self._note_sense()
         if mode.follows_earlier_rounds(request):
             members.mark_under_way()
-        if mode.tells_absentees:
-            for other in request.absent:
-                if members.pids[other] is None:  # It left before this server started.
-                    self.leave(other, now)
+        had_slots = members.requests.have_slots
+        members.requests.add(agent, request, now)
+        self._decline_unfit([agent], now)
+        if members.requests.have_slots and not had_slots:
+            self._decline_unfit(members.requests, now)
+        if self.settings.ask_wait is not None:
+            self._tick_at = min(self._tick_at, now + self.settings.ask_wait)
 
-        if solve.state not in OPEN:
+        if solve.state not in OPEN or agent not in members.requests:
             return
         if solve.state is SolveState.FINISHING:
             if mode.is_owed_ending(request, solve.number):
@@ -272,6 +331,40 @@ class Coordinator:
             solve.try_to_run(now)
         elif agent not in members.absent and mode.admits_latecomer(solve.journal.has_begun):
             solve.admit(agent, now)
+
+    def _decline_unfit(self, agents: Iterable[int], now: float) -> None:
+        """Declines those of these agents' requests that no solve can take."""
+        requests = self._members.requests
+        for agent in list(agents):
+            request = requests[agent]
+            if objection := self._attendance.objection(agent, request):
+                requests.withdraw(agent)
+                self.outbox.append((agent, Declined(request.slot, objection)))
+                self._notice("refused", agent, f"is refused: {objection}", now)
+                if self._solve.state in SOLVING:
+                    self._solve.lost(agent, now)
+
+    def _take_final(self, agent: int, final: Final) -> None:
+        """An amended request may have crossed the ending. A request for the next solve comes only after this."""
+        if self._mode.keeps_requests:
+            self._members.requests.withdraw(agent)
+        self._solve.take_final(agent, final)
+
+    def _take_history(self, history: History, now: float) -> None:
+        if any(other >= len(self.manifest.agents) for other in history.absent):
+            raise ProtocolError("it named an absent agent that the scenario does not have")
+        if not self._mode.keeps_history:
+            return
+        self.resume(history.solve, history.slot)
+        was_absent = self._members.recall(history)
+        if was_absent is None:
+            return
+        for agent in was_absent:
+            if was_absent[agent]:
+                self.leave(agent, now)
+            else:
+                self.join(agent, now)
+                self._solve.admit(agent, now)
 
     # Membership
 
@@ -297,7 +390,7 @@ class Coordinator:
     def _take_leave(self, agent: int, now: float) -> None:
         self.outbox.append((agent, Dismissal()))
         if not self._has_last_ending:
-            self._members.withdraw_request(agent)
+            self._members.requests.withdraw(agent)
             self.leave(agent, now)
 
     def _expire(self, agents: set[int], cause: str, now: float) -> None:
@@ -309,17 +402,20 @@ class Coordinator:
         self._announce(now)
 
     def _announce(self, now: float) -> None:
+        self._members.revise()
         self._tell_absentees(self._members.connected)
         self._solve.regroup(now)
 
     def _tell_absentees(self, agents: Iterable[int]) -> None:
-        if self._mode.tells_absentees:
-            news = Absentees(tuple(sorted(self._members.absent)))
+        if self._mode.keeps_history:
+            news = self._members.absentees()
             self.outbox += [(agent, news) for agent in agents]
 
     def _notice(self, kind: NoticeKind, agent: int, text: str, now: float) -> None:
-        text = f"agent {self.manifest.agents[agent]} {text}"
-        if self._solve.state is SolveState.OVER and not self._faults.has_ended:
+        self._tell_log(kind, f"agent {self.manifest.agents[agent]} {text}", now)
+
+    def _tell_log(self, kind: NoticeKind, text: str, now: float) -> None:
+        if self._solve.state not in OPEN and not self._faults.has_ended:
             self._faults.notice(kind, text)  # The list is the next solve's, under which this belongs.
         else:
             self._solve.journal.notice(kind, text, now)
@@ -397,4 +493,15 @@ class Coordinator:
 
     def _scene(self) -> Scene:
         is_last_solve = self._mode.is_last_solve or self.over
-        return Scene(self.manifest, self._solve, self._faults, self._members, self._pacing, is_last_solve)
+        manifest = self._solve.manifest if self._solve.state in OPEN else self.manifest
+        return Scene(
+            manifest, self._solve, self._faults, self._members, self._pacing, is_last_solve, self._awaiting()
+        )
+
+    def _awaiting(self) -> Awaiting | None:
+        if not self._is_waiting:
+            return None
+        attendance = self._attendance
+        return Awaiting(
+            attendance.slot, sorted(attendance.awaited()), self._wait.deadline(self.settings.ask_wait)
+        )

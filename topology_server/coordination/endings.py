@@ -63,6 +63,32 @@ def nobody_present() -> Finish:
     return Finish("agent_lost", "No agent is present, so there is nothing to solve.", "no_agents")
 
 
+def all_infeasible(names: str) -> Finish:
+    return Finish(
+        "infeasible",
+        f"The own constraints of {names} cannot hold, and no other agent is present.",
+        "own_constraints",
+    )
+
+
+def no_method(cause: str) -> Finish:
+    return Finish("agent_lost", f"The agents' parts cannot be solved as asked: {cause}.", "error")
+
+
+def not_asked(late: str, skipped: str, slot: int | None, settings: Settings) -> Finish:
+    solve = "this solve" if slot is None else f"slot {slot}"
+    causes = []
+    remedy = "solve without such an agent by --allow-absent"
+    if late:
+        causes.append(f"{late} did not ask for {solve} within {settings.ask_wait:g} s")
+        remedy = f"raise --ask-wait, or {remedy}"
+    if skipped:
+        causes.append(f"{skipped} skipped {solve}, and asked for a later one")
+    return Finish(
+        "agent_lost", f"Not solved: {', and '.join(causes)}; {remedy}.", "late" if late else "skipped"
+    )
+
+
 def written_off(names: str, cause: str) -> Finish:
     return Finish("agent_lost", f"Lost {names}: {cause}.", "exited")
 
@@ -91,11 +117,11 @@ def agent_lost(names: str, is_all: bool, settings: Settings, had_begun: bool) ->
 
 
 def completed(ending: Finish, figures: Figures | None, absent: str) -> str:
-    """The ending's message, with how far a point that was cut short is from feasible, and who had left."""
+    """The ending's message, with how far a point that was cut short is from feasible, and who was absent and why."""
     text = ending.message
     if ending.status == "round_limit" and figures is not None and figures.feasibility is not None:
         text += f" The point's largest relative violation is {figures.feasibility:.1e}."
-    return f"Without {absent}, who had left. {text}" if absent else text
+    return f"Without {absent}. {text}" if absent else text
 
 
 def notes_of_unknown_figures(ending: Finish, figures: Figures) -> tuple[str, ...]:

@@ -4,17 +4,17 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from topology_server.common.errors import list_briefly
-from topology_server.protocol.solves import Ready
+from topology_server.protocol.footprint import Footprint
 
 _MOST_NOTES = 5
 _MOST_NAMES = 4  # of groups in a note, and of agents in a group, so that a note fits in a message
 
 
-def order_notes(asks: Mapping[str, Ready]) -> tuple[str, ...]:
-    """`asks` has each agent's request by its name."""
+def order_notes(footprints: Mapping[str, Footprint]) -> tuple[str, ...]:
+    """`footprints` are by the agents' names."""
     orders: dict[str, dict[str, set[str]]] = defaultdict(dict)  # by headings, and then by agent
-    for agent, ready in asks.items():
-        for headings, order in ready.headings:
+    for agent, footprint in footprints.items():
+        for headings, order in footprint.headings:
             orders[headings].setdefault(agent, set()).add(order)
     notes = []
     for of_agent in orders.values():

@@ -9,7 +9,7 @@ import numpy as np
 from topology_server.common.blocks import Array, disagreement, finite_or_none, total_length
 from topology_server.common.errors import ProtocolError, list_briefly
 from topology_server.common.numbering import numbering_without
-from topology_server.config.manifest import Manifest
+from topology_server.config.manifest import Manifest, Settings
 from topology_server.protocol.codec import MOST_TEXT
 from topology_server.protocol.events import Effort, Event, Lineup, Notice, NoticeKind, Sample
 from topology_server.protocol.messages import SAMPLED_ENTRIES, Summary
@@ -182,10 +182,19 @@ class Journal:
             )
         )
 
-    def summary(self, solve: int, method: str, absent: tuple[int, ...], notes: tuple[str, ...]) -> Summary:
+    def summary(
+        self,
+        solve: int,
+        slot: int | None,
+        settings: Settings,
+        absent: tuple[int, ...],
+        notes: tuple[str, ...],
+    ) -> Summary:
         return Summary(
             solve=solve,
-            method=method,
+            slot=slot,
+            tol=settings.tol,
+            method=settings.method,
             rounds=self.round,
             seconds=self.seconds(self._stopped),
             figures=self._shown(),

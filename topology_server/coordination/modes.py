@@ -1,6 +1,6 @@
 """The ways to run a server. Each says when a solve opens, who may join, and when all is over."""
 
-from topology_server.coordination.membership import Membership
+from topology_server.coordination.members.membership import Membership
 from topology_server.protocol.solves import Ready
 
 
@@ -12,8 +12,10 @@ class Mode:
     joins_by_connecting = True
     # A request that was made before a solve opened counts for that solve.
     keeps_requests = True
-    # The agents are told who has left, so that they can tell a server that is restarted.
-    tells_absentees = False
+    # The agents are told who has left, and a server that is restarted goes on from what they tell it.
+    keeps_history = False
+    # A solve opens when the agents have asked for it, or the wait for the last of them is over.
+    opens_on_request = False
 
     def __init__(self, repeats: bool) -> None:
         self.numbers_results = repeats
@@ -24,10 +26,6 @@ class Mode:
         self.is_last_solve = True
 
     # When a solve opens
-
-    def next_solve(self, members: Membership) -> int | None:
-        """The least number of the solve that is to open now, if one is."""
-        return None
 
     def is_stale(self, request: Ready, solve: int) -> bool:
         """Whether a request is to be ignored while the latest solve has this number."""
@@ -63,17 +61,13 @@ class Once(Mode):
 
 
 class Repeating(Mode):
-    """`pushpull serve --repeat`: a solve opens whenever every agent that is present has asked, until all have left."""
+    """`pushpull serve --repeat`: a solve opens whenever the agents have asked, until all have left."""
 
-    tells_absentees = True
+    keeps_history = True
+    opens_on_request = True
 
     def __init__(self) -> None:
         super().__init__(repeats=True)
-
-    def next_solve(self, members: Membership) -> int | None:
-        if not members.want_a_solve():
-            return None
-        return max(request.solve for request in members.requests.values())
 
     def is_deserted(self, members: Membership) -> bool:
         return members.have_all_left()

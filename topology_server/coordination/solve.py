@@ -4,22 +4,24 @@ Whenever the agents or the method change, new `Epochs` take over at the same rou
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from topology_server.common.errors import ProtocolError, list_briefly
+from topology_server.common.errors import InputError, ProtocolError, list_briefly
 from topology_server.common.numbering import numbering_without
 from topology_server.common.state_machine import StateMachine
 from topology_server.config.faults import Fault
-from topology_server.config.manifest import Manifest, Settings
+from topology_server.config.manifest import Manifest, Settings, Settle, Settled
 from topology_server.coordination import endings
 from topology_server.coordination.epochs import Epochs, ToAgents
 from topology_server.coordination.faults.fault_list import FaultList
 from topology_server.coordination.faults.injection import inject
 from topology_server.coordination.headings import order_notes
 from topology_server.coordination.journal import Journal
-from topology_server.coordination.membership import Membership
+from topology_server.coordination.members.attendance import Absence, Attendance
+from topology_server.coordination.members.membership import Membership
+from topology_server.coordination.members.waiting import Wait
 from topology_server.coordination.results import Finals
 from topology_server.coordination.rounds.pacing import Pacing
 from topology_server.coordination.rounds.sequencer import Ended, Idle, Upshot
@@ -34,11 +36,9 @@ from topology_server.coordination.states import (
 from topology_server.network.graphs import describe_groups
 from topology_server.protocol.codec import MOST_TEXT
 from topology_server.protocol.events import Event, Lineup
-from topology_server.protocol.messages import Finish, StateReport, Verdict
+from topology_server.protocol.messages import Finish, StateReport, Summary, Verdict
 from topology_server.protocol.solves import Final, Open, Unable
 
-_FIRST_REMINDER_SECONDS = 1.0  # The log names the agents that are awaited this long after the opening,
-_REMINDER_SECONDS = 5.0  # and from then on at this interval.
 # The last point has this long to be measured, and then the final values have as long to come.
 _GRACE_SECONDS = 2.0
 _GRACE_SECONDS_AN_AGENT = 0.02
@@ -52,6 +52,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         number: int,
         manifest: Manifest,
         settings: Settings,
+        settle: Settle | None,
+        attendance: Attendance,
+        wait: Wait,
         members: Membership,
         faults: FaultList,
         pacing: Pacing,
@@ -61,15 +64,17 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
     ) -> None:
         super().__init__(SOLVE_TRANSITIONS)
         self.number = number
+        self.manifest = manifest
         self.settings = settings
+        # This is what `settle` last gave. Where there is no such function, the engine has settled them.
+        self.settled = Settled(manifest, settings) if settle is None else None
+        self.attendance = attendance
         self.journal = Journal(manifest, events, follows_another=before is not None and before.state in ENDED)
         self.finals = Finals(manifest)
-        self.excluded = members.absent  # An agent that joins in mid-solve has not asked for this one.
-        # These are the excluded, and those that a `leave` fault has taken out.
-        self.absent: tuple[int, ...] = ()
         self.ending: Finish | None = None
         self.wake_at = math.inf
-        self._manifest = manifest
+        self._settle = settle
+        self._wait = wait
         self._members = members
         self._pacing = pacing
         self._outbox = outbox
@@ -78,7 +83,6 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self._notes: tuple[str, ...] = ()  # The agents are told these too.
         self._awaited: set[int] = set()  # These agents have been told the ending, and owe their final values.
         self._opened_at = math.inf
-        self._remind_at = math.inf
         self._grace_ends = math.inf
         self.epochs: Epochs = before.epochs if before else self._epochs_without((), None)
 
@@ -87,7 +91,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.journal.solve = self.number
         self._faults.solve = self.number
         self._opened_at = now
-        self._remind_at = now + _FIRST_REMINDER_SECONDS
+        self.attendance.open()
         if self._pacing.is_held:
             self._pacing.hold(from_round=0)
         self.regroup(now, is_forced=True)
@@ -101,7 +105,6 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         """Takes in any change in who is present."""
         if self.state not in SOLVING:
             return
-        self.excluded |= self._members.absent
         faults = self._faults
         self.move_faults(now)
         if not faults.has_started:
@@ -111,9 +114,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         # A leave waits for the batch that is under way. When a solve opens, `epochs` is still the last one's.
         if is_forced or self.epochs.next_round <= self.journal.round:
             self._taken_out = faults.taken_out()
-        absent = tuple(sorted(self.excluded.union(map(self._manifest.agents.index, self._taken_out))))
-        if absent != self.absent or is_forced:
-            self.absent = absent
+        has_changed = self.attendance.update(self._taken_out)
+        if has_changed or is_forced:
+            self._wait.restart(now)
             self._break_epoch()
             self._line_up(now)
         is_behind = self._taken_out != faults.taken_out()
@@ -121,8 +124,8 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
 
     def admit(self, agent: int, now: float) -> None:
         """Lets in an agent that was absent when the solve opened."""
-        self.excluded.discard(agent)
-        self.regroup(now)
+        if self.state in SOLVING and self.attendance.admit(agent):
+            self.regroup(now)
 
     def try_to_run(self, now: float) -> None:
         """Halts the agents for a new epoch, if all that are present have asked."""
@@ -134,23 +137,81 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         if written_off:
             cause = members.written_off[written_off[0]]
             self._end(endings.written_off(self._names(written_off), cause), now)
-        elif members.have_asked(present):
-            requests = {self._manifest.agents[agent]: members.requests[agent] for agent in present}
-            self.number = max(self.number, *(request.solve for request in requests.values()))
-            self._notes = order_notes(requests)
-            self._break_epoch()
-            self.move(SolveTrigger.ALL_ASKED)
-            opening = Open(self.number, self.absent, self.settings.method)
-            self._outbox += [(agent, opening) for agent in present]
-            self.epochs.halt()
+        elif members.requests.are_from_all(present):
+            self._fix_slot()
+            if skipped := self.attendance.missing():
+                self._go_without(skipped, now)
+            elif self._has_settled(now):
+                self._halt()
+
+    def _fix_slot(self) -> None:
+        """The solve also takes the agents' numbering."""
+        requests = self._members.requests
+        self.attendance.fix_slot()
+        asked = [requests[agent].solve for agent in requests if self.attendance.is_told_ending(agent)]
+        self.number = max(self.number, requests.last_solve + 1, *asked)
+        self.journal.solve = self.number
+        self._faults.solve = self.number
+
+    def _go_without(self, missing: Mapping[int, Absence], now: float) -> None:
+        """These agents are late, or have skipped the slot."""
+        if self.settings.allow_absent:
+            self._exclude(missing, now)
+            self.regroup(now)
+            return
+        late = self._names([agent for agent in missing if missing[agent] is Absence.LATE])
+        skipped = self._names([agent for agent in missing if missing[agent] is Absence.SKIPPED])
+        self._end(endings.not_asked(late, skipped, self.attendance.slot, self.settings), now)
+
+    def _exclude(self, causes: Mapping[int, Absence], now: float) -> None:
+        self.attendance.exclude(causes)
+        slot = self.attendance.slot
+        solve = "this solve" if slot is None else f"slot {slot}"
+        for agent, cause in causes.items():
+            self.journal.notice(
+                "left", f"{solve} is without {self.manifest.agents[agent]}, {cause.value}", now
+            )
+
+    def _has_settled(self, now: float) -> bool:
+        """Whether the manifest and the settings in force suit the footprints. If not, it lines up anew, or ends."""
+        if self._settle is None:
+            return True
+        requests = self._members.requests
+        footprints = {agent: found for agent in self.epochs.present if (found := requests[agent].footprint)}
+        self._notes = order_notes({self.manifest.agents[agent]: footprints[agent] for agent in footprints})
+        try:
+            settled = self._settle(
+                footprints, [entry.fault for entry in self._faults.unfinished() if entry.live]
+            )
+        except InputError as error:
+            self._end(endings.no_method(str(error)), now)
+            return False
+        if settled is self.settled:
+            return True
+        self.settled = settled
+        self.manifest, self.settings = settled
+        self.journal.is_maximised = self.manifest.maximize
+        self.regroup(now, is_forced=True)
+        return False
+
+    def _halt(self) -> None:
+        settings = self.settings
+        self._break_epoch()
+        self.move(SolveTrigger.ALL_ASKED)
+        attendance = self.attendance
+        opening = Open(
+            self.number, attendance.absent, settings.method, attendance.slot, settings.drop_infeasible
+        )
+        self._outbox += [(agent, opening) for agent in self.epochs.present]
+        self.epochs.halt()
 
     def lost(self, agent: int, now: float) -> None:
-        """Its connection has closed, or a new one has replaced it."""
+        """Its connection has closed or a new one has replaced it, or its request has been declined."""
         if not self.concerns(agent):
             return
         if self.state in SOLVING:
             self._break_epoch()
-            self._remind_at = now + _REMINDER_SECONDS
+            self._wait.restart(now)
         else:
             self._stop_measuring(now)
             self._awaited.discard(agent)
@@ -162,13 +223,17 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
 
     def _line_up(self, now: float) -> None:
         """Draws the network among those that are present, for the method in use."""
-        names = self._manifest.agents
-        if len(self.absent) == len(names):
-            self._end(endings.nobody_present(), now)
+        names = self.manifest.agents
+        absent = self.attendance.absent
+        if len(absent) == len(names):
+            infeasible = self.attendance.names_of(Absence.INFEASIBLE)
+            self._end(endings.all_infeasible(infeasible) if infeasible else endings.nobody_present(), now)
             return
-        self.epochs = self._epochs_without(self.absent, self.epochs)
+        self.epochs = self._epochs_without(absent, self.epochs)
         schedule = self.epochs.schedule
-        lineup = Lineup(self.number, self.journal.round, self.settings.method, self.absent, schedule)
+        lineup = Lineup(self.number, self.journal.round, self.settings.method, absent, schedule)
+        if self.settled is not None:
+            lineup = replace(lineup, manifest=self.manifest, settings=self.settings)
         self.journal.line_up(lineup)
         self._faults.line_up(lineup)
         if len(schedule.groups) > 1:
@@ -178,9 +243,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self.try_to_run(now)
 
     def _epochs_without(self, absent: tuple[int, ...], before: Epochs | None) -> Epochs:
-        numbering = numbering_without(absent, len(self._manifest.agents))
+        numbering = numbering_without(absent, len(self.manifest.agents))
         return Epochs(
-            self._manifest,
+            self.manifest,
             self.settings,
             numbering,
             self._faults,
@@ -211,7 +276,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         else:
             self.regroup(now)
 
-    def take_verdict(self, verdict: Verdict, now: float) -> None:
+    def take_verdict(self, agent: int, verdict: Verdict, now: float) -> None:
         if not self.epochs.is_running(verdict.epoch):
             return
         figures = verdict.reading.figures if verdict.reading else None
@@ -226,6 +291,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             return
         if verdict.status is None:
             raise ProtocolError("it ended the run without a status")
+        if verdict.reason == "own_constraints" and self.settings.drop_infeasible:
+            self.drop(agent, self.number, verdict.message, now)
+            return
         if verdict.reason == "stalled" and self._can_fall_back():
             self._fall_back(now)
             return
@@ -245,9 +313,24 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.journal.notice("recovered", f"{cause}, so {self.settings.method} takes over", now)
         self.regroup(now, is_forced=True)
 
+    def drop(self, agent: int, solve: int, message: str, now: float) -> None:
+        """The agent's own constraints cannot hold. It is told so at once, and the rest go on without it."""
+        if solve != self.number or self.state not in SOLVING or not self.attendance.is_told_ending(agent):
+            return
+        summary = Summary(
+            solve=self.number,
+            method=self.settings.method,
+            absent=tuple(sorted({*self.attendance.absent, agent})),
+            slot=self.attendance.slot,
+        )
+        self._members.requests.withdraw(agent)
+        self._outbox.append((agent, Finish("infeasible", message, "own_constraints", summary)))
+        self._exclude({agent: Absence.INFEASIBLE}, now)
+        self.regroup(now)
+
     def take_unable(self, agent: int, unable: Unable, now: float) -> None:
         if unable.solve == self.number and self.state in SOLVING:
-            self._end(endings.unable(self._manifest.agents[agent], unable.reason), now)
+            self._end(endings.unable(self.manifest.agents[agent], unable.reason), now)
 
     def take_final(self, agent: int, final: Final) -> None:
         if agent in self._awaited and final.solve == self.number:
@@ -319,13 +402,21 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self._end(split, now)
         else:
             self.wake_at = deadline
-            self._remind(now)
+            if self.state is SolveState.WAITING:
+                self._check_requests(now)
 
-    def _remind(self, now: float) -> None:
-        away = self._those_present(self._members.away)
-        if away and now >= self._remind_at:
-            self._remind_at = now + _REMINDER_SECONDS
-            self.journal.notice("waiting", f"waiting for {self._names(away)}", now)
+    def _check_requests(self, now: float) -> None:
+        deadline = self._wait.deadline(self.settings.ask_wait)
+        if now < deadline:
+            self.wake_at = min(self.wake_at, deadline)
+            return
+        late = self._wait.bound_by_ask_wait()
+        self._fix_slot()
+        missing = self.attendance.missing()
+        self._go_without(
+            {agent: cause for agent, cause in missing.items() if agent in late or cause is Absence.SKIPPED},
+            now,
+        )
 
     # Endings
 
@@ -357,6 +448,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
 
     def _decide(self, ending: Finish, trigger: SolveTrigger, now: float) -> None:
         self.move(trigger)
+        self._fix_slot()
         self.ending = ending
         self.journal.stop(now)
         if self.journal.has_begun:
@@ -368,7 +460,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self._tell_all(now)
 
     def _start_grace(self, now: float) -> None:
-        self._grace_ends = now + _GRACE_SECONDS + _GRACE_SECONDS_AN_AGENT * len(self._manifest.agents)
+        self._grace_ends = now + _GRACE_SECONDS + _GRACE_SECONDS_AN_AGENT * len(self.manifest.agents)
 
     def _tell_all(self, now: float) -> None:
         """Completes the ending, and tells it to those that asked for this solve."""
@@ -378,16 +470,18 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         notes = (*self._notes, *self.settings.notes)
         if self.journal.round > 0:
             notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures)
-        summary = self.journal.summary(self.number, self.settings.method, self.absent, notes)
-        message = endings.completed(self.ending, summary.figures, self._names(self.absent))
+        attendance = self.attendance
+        summary = self.journal.summary(self.number, attendance.slot, self.settings, attendance.absent, notes)
+        message = endings.completed(self.ending, summary.figures, attendance.describe_absent())
         self.ending = replace(self.ending, message=message[:MOST_TEXT], summary=summary)
         for agent in list(self._members.requests):
-            if agent not in self.excluded:
-                self.tell_ending(agent)
+            self.tell_ending(agent)
 
     def tell_ending(self, agent: int) -> None:
         assert self.ending is not None
-        self._members.withdraw_request(agent)
+        if not self.attendance.is_told_ending(agent):
+            return
+        self._members.requests.withdraw(agent)
         self._outbox.append((agent, self.ending))
         if self.epochs.includes(agent):
             self._awaited.add(agent)
@@ -400,6 +494,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         """Returns the result."""
         assert self.ending is not None
         self.move(SolveTrigger.FINALS_IN)
+        self._members.requests.advance(self.number, self.attendance.slot)
         if self.journal.has_begun:
             self.journal.sample_last(self.finals.estimates(), self.finals.consensus(self.epochs.present), now)
         self._faults.move_to(self.journal.round, self.journal.seconds(now))
@@ -412,4 +507,4 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         return set(filter(self.epochs.includes, agents))
 
     def _names(self, agents: Collection[int]) -> str:
-        return list_briefly([self._manifest.agents[agent] for agent in sorted(agents)])
+        return list_briefly([self.manifest.agents[agent] for agent in sorted(agents)])

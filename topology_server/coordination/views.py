@@ -10,13 +10,21 @@ from topology_server.config.manifest import Manifest
 from topology_server.coordination.faults import listing
 from topology_server.coordination.faults.entry import PresentNetwork
 from topology_server.coordination.faults.fault_list import FaultList
-from topology_server.coordination.membership import Membership
+from topology_server.coordination.members.membership import Membership
 from topology_server.coordination.rounds.pacing import Pacing
 from topology_server.coordination.solve import Solve
 from topology_server.coordination.states import ENDED, OPEN, SOLVING, SolveState
 from topology_server.network.graphs import Link, build_schedule, connected_groups
 from topology_server.protocol.events import LinkView, ShownState, SolveEnding, Split, View
 from topology_server.protocol.messages import ROOT_AGENT
+
+
+class Awaiting(NamedTuple):
+    """A solve, open or not, that lacks the requests of these agents."""
+
+    slot: int | None
+    agents: list[int]
+    deadline: float
 
 
 class Scene(NamedTuple):
@@ -28,12 +36,16 @@ class Scene(NamedTuple):
     members: Membership
     pacing: Pacing
     is_last_solve: bool
+    awaiting: Awaiting | None
 
     def view(self, endings: Sequence[SolveEnding], now: float) -> View:
         solve = self.solve
         holding = self.faults.holding()
         cut = listing.links_under((entry for entry in holding if entry.fault.cuts), self.faults.network)
         faulty = listing.links_under(holding, self.faults.network)
+        awaiting = self.awaiting or Awaiting(
+            solve.attendance.slot if solve.state in OPEN else None, [], math.inf
+        )
         return View(
             round=solve.journal.round,
             seconds=solve.journal.seconds(now),
@@ -53,6 +65,9 @@ class Scene(NamedTuple):
             held=self.pacing.is_held,
             endings=list(endings),
             is_summing=solve.epochs.is_summing,
+            slot=awaiting.slot,
+            awaited=awaiting.agents,
+            ask_seconds_left=max(awaiting.deadline - now, 0.0) if awaiting.deadline < math.inf else None,
         )
 
     def groups_without(self, name: str) -> list[list[int]]:
@@ -73,7 +88,7 @@ class Scene(NamedTuple):
         return _groups(network, cut)
 
     def _state(self) -> ShownState:
-        if self.solve.state in ENDED:
+        if self.solve.state in ENDED and self.awaiting is None:
             return "ended" if self.is_last_solve else "idle"
         if self.solve.state is SolveState.RUNNING:
             return "held" if self.pacing.is_held else "running"
@@ -81,7 +96,7 @@ class Scene(NamedTuple):
 
     def _absent(self) -> set[int]:
         if self.solve.state in OPEN or self.faults.has_ended:
-            return set(self.solve.absent)
+            return set(self.solve.attendance.absent)
         return self.members.absent.union(map(self.manifest.agents.index, self.faults.taken_out()))
 
     def _links(self, cut: set[Link], faulty: set[Link]) -> list[LinkView]:

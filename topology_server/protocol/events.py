@@ -48,6 +48,7 @@ def same_bin(round: int, other: int) -> bool:
 NoticeKind = Literal[
     "waiting", "started", "fault", "healed", "link_down", "link_up", "agent_down", "agent_up", "recovered",
     "disconnected", "connected", "left", "joined", "solved", "scheduled", "cancelled", "prepared", "reset",
+    "refused",
 ]  # fmt: skip
 
 
@@ -204,9 +205,8 @@ class View:
     endings: list[SolveEnding] = field(default_factory=list)  # These are the latest solves, oldest first.
     is_summing: bool = False  # The latest phase is a reduce or a broadcast, so it gives no new reading.
     slot: int | None = None  # The open solve is for this slot, or else the next one is, as far as is known.
-    awaited: list[int] = field(
-        default_factory=list
-    )  # That solve waits for these agents to connect or to ask.
+    # That solve waits for these agents to connect or to ask.
+    awaited: list[int] = field(default_factory=list)
     ask_seconds_left: float | None = None  # It is None unless `ask_wait` bounds that wait.
 
 

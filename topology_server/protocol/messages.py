@@ -24,8 +24,10 @@ Reason = Literal[
     "unbounded", "overflow", "domain", "subproblem", "slater",  # diverged
     "round_limit", "time_limit", "stalled", "mismatch",  # round_limit
     "partition", "unreachable", "topology", "no_server",  # disconnected
-    "not_joined", "no_answer", "exited", "error", "out_of_step", "no_agents",  # agent_lost
+    "not_joined", "no_answer", "exited", "error", "out_of_step", "no_agents", "late", "skipped",  # agent_lost
 ]  # fmt: skip
+MOST_SLOT = 2**63 - 1  # This is the largest whole number that msgpack takes with either sign.
+Slot = Annotated[int, Field(ge=-MOST_SLOT, le=MOST_SLOT)]
 Task = Literal["prepare", "solve", "measure", "hold"]
 
 
@@ -80,6 +82,8 @@ class Summary(Part):
     absent: tuple[Count, ...] = ()
     notes: tuple[Text, ...] = ()
     dual_radius: Finite | None = None
+    slot: Slot | None = None
+    tol: Finite = 0.0
 
 
 class Finish(Message):

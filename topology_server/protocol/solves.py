@@ -2,13 +2,16 @@
 
 agent:   Ready ------.                 .-- Final       Ready ...       Leave --.
 server:              Open, (epochs), Finish                                    Dismissal
+
+A `Ready` that no solve can take is answered by `Declined`.
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 from topology_server.protocol.codec import Count, Message, Text
-from topology_server.protocol.messages import Finish, Summary
+from topology_server.protocol.footprint import Footprint
+from topology_server.protocol.messages import Finish, Slot, Summary
 from topology_server.protocol.rounds import Figures
 
 RESULT_FORMAT = 1
@@ -21,10 +24,17 @@ class Ready(Message):
 
     solve: Count  # later than any that it was told of before it asked
     is_resuming: bool  # it holds the state of that solve
-    absent: tuple[Count, ...]  # as last heard, which a restarted server does not know
-    sense: Literal[-1, 0, 1]  # it maximises, has no cost, or minimises
-    # Each table's header has two digests: of its headings sorted, and of them in their order.
-    headings: tuple[tuple[Text, Text], ...] = ()
+    slot: Slot | None = None  # the period that its data is for
+    footprint: Footprint | None = None  # An engine that started the agent has its part, and needs none.
+
+
+class History(Message):
+    """What the agent last heard, which a restarted server does not know. It comes first on each new connection."""
+
+    revision: Count  # This is that of its latest `Absentees`, or 0 if it has had none.
+    absent: tuple[Count, ...]
+    solve: Count  # This is the last solve whose ending it was told.
+    slot: Slot | None  # This is the last slot that it knows to have passed.
 
 
 class Unable(Message):
@@ -32,6 +42,13 @@ class Unable(Message):
 
     solve: Count
     reason: Text
+
+
+class Infeasible(Message):
+    """The agent was asked to check its own constraints for the solve that was opened, and they cannot hold."""
+
+    solve: Count
+    message: Text
 
 
 class Final(Message):
@@ -56,20 +73,30 @@ class Open(Message):
     solve: Count
     absent: tuple[Count, ...]
     method: Text
+    slot: Slot | None = None
+    checks_feasibility: bool = False  # The agent is to check first that its own constraints can hold.
+
+
+class Declined(Message):
+    """The request for this slot no longer stands."""
+
+    slot: Slot | None
+    reason: Text
 
 
 class Absentees(Message):
-    """Who has left. Agents keep it, to tell a restarted server."""
+    """Who has left. Agents keep the latest revision, to tell a restarted server."""
 
     agents: tuple[Count, ...]
+    revision: Count
 
 
 class Dismissal(Message):
     """The agent has left, and may hang up."""
 
 
-AgentSolveMessage = Ready | Unable | Final | Leave
-ServerSolveMessage = Open | Absentees | Dismissal
+AgentSolveMessage = Ready | History | Unable | Infeasible | Final | Leave
+ServerSolveMessage = Open | Declined | Absentees | Dismissal
 
 
 def outline(name: str, agents: Sequence[str], ending: Finish) -> dict[str, Any]:
@@ -96,4 +123,5 @@ def outline(name: str, agents: Sequence[str], ending: Finish) -> dict[str, Any]:
         "bytes": summary.bytes,
         "absent": [agents[agent] for agent in summary.absent],
         "agents": {},
+        **({} if summary.slot is None else {"slot": summary.slot}),
     }

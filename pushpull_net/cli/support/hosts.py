@@ -7,6 +7,7 @@ import os
 import signal
 from collections.abc import Callable, Coroutine
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -57,13 +58,35 @@ class _Spec(click.types.StringParamType):
 
 server_option = click.option(
     "--server",
-    required=True,
     type=AddressType(DEFAULT_PORT, to_dial=True),
-    help=f"Where the topology server listens. The port defaults to {DEFAULT_PORT}.",
+    help=f"Where the topology server listens, on port {DEFAULT_PORT} by default [an agreement's address].",
+)
+key_option = click.option(
+    "--key", type=Path, metavar="DIR", help="With an agreement: the folder that `pushpull keygen` made."
 )
 insecure_option = click.option(
     "--insecure", is_flag=True, help="No TLS: anyone on the network can read and forge messages."
 )
+
+
+def require_key_with_file(source: Path, key: Path | None) -> None:
+    """An agreement is a file and needs a key. A split's folder holds its own."""
+    if key is not None and source.is_dir():
+        raise InputError(
+            f"{source} is a folder, and --key goes with an agreement's file; a split's folder has its key"
+        )
+    if key is None and source.is_file():
+        raise InputError(
+            f"{source} is a file, and not a split's folder. With an agreement, add --key DIR, the folder in which "
+            "`pushpull keygen DIR` made your key"
+        )
+
+
+def required(value: Result | None, option: str) -> Result:
+    """An option that a split needs, and an agreement does not."""
+    if value is None:
+        raise click.UsageError(f"Missing option '{option}'.")
+    return value
 
 
 def from_environment(command: click.Command) -> click.Command:

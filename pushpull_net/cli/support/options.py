@@ -113,6 +113,9 @@ settings_options = _all_of(
     click.option(
         "--allow-absent", is_flag=True, help="Solve without an agent that stays away past its wait."
     ),
+    click.option(
+        "--drop-infeasible", is_flag=True, help="Solve without an agent whose own constraints cannot hold."
+    ),
 )
 
 output_options = _all_of(

@@ -30,6 +30,7 @@ def _sections(result: Mapping[str, Any]) -> dict[str, Sequence[str]]:
     residuals = (f"{name} {value:.1e}" for name, value in result["residuals"].items() if value is not None)
     return {
         "Solve": [f"{result['solve']:,}"] if "solve" in result else [],
+        "Slot": [str(result["slot"])] if "slot" in result else [],
         "Absent": [list_briefly(result["absent"])] if result["absent"] else [],
         "Method": [result["method"] + because],
         "Objective": [format_value(result["objective"])],

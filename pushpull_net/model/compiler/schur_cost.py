@@ -25,9 +25,8 @@ from topology_server.protocol.messages import ROOT_AGENT
 # The size of a factor is the count of entries in one triangle, with its fill.
 CHEAP_FACTOR = 500_500  # Up to this size, a dense width of 1,000, newton is the quicker on any problem.
 _MOST_VISITS = 10_000_000  # The elimination stops after this many visits to entries of sets: a second or two.
-_MOST_EDGES = (
-    300_000  # With more edges than this, the visits would run out, so the rest counts as dense at once.
-)
+# With more edges than this, the visits would run out, so the rest counts as dense at once.
+_MOST_EDGES = 300_000
 _FEW_POSITIONS = 16  # An agent with at most this many positions counts as one dense block.
 # A retained unknown also has a line in the table that travels with the Schur complement, of the size of 7 entries.
 _ENTRIES_A_LINE = 7
@@ -52,24 +51,50 @@ class _Blocks(NamedTuple):
         return _Blocks(self.sizes[is_picked], self.nodes[is_picked.repeat(self.sizes)])
 
 
+class SchurPattern(NamedTuple):
+    """The blocks that one agent adds. The unknowns that it retains are numbered from the width on."""
+
+    sizes: Indices
+    nodes: Indices
+    retained: int
+
+
+def is_cheap(width: int) -> bool:
+    """Whether the Schur complement is cheap to factor even if it is dense."""
+    return triangle(width) <= CHEAP_FACTOR
+
+
+def schur_pattern(part: AgentPart, may_retain: bool) -> SchurPattern:
+    retainable = retainable_columns(part) if may_retain else None
+    blocks, retained = _blocks_of(part, retainable, first_retained=part.layout.width)
+    return SchurPattern(*_joined(blocks), retained)
+
+
 def schur_cost(parts: Iterable[AgentPart], width: int, may_retain: bool = True) -> tuple[int, int]:
     """About how many entries lie in one triangle of the Schur complement, and of its factor.
 
     Without `may_retain`, it is the cost if every agent eliminates all its local unknowns.
     """
-    dense = triangle(width)
-    if dense <= CHEAP_FACTOR:
-        return dense, dense
-    blocks: list[_Blocks] = []
-    nodes = width
-    for part in parts:
-        own, retained = _blocks_of(
-            part, retainable_columns(part) if may_retain else None, first_retained=nodes
-        )
-        blocks += own
-        nodes += retained
-    entries, factor = _entries_and_factor(_Blocks(*map(np.concatenate, zip(*blocks, strict=True))), nodes)
-    return min(entries, factor) + _ENTRIES_A_LINE * (nodes - width), factor
+    return cost_of_patterns((schur_pattern(part, may_retain) for part in parts), width)
+
+
+def cost_of_patterns(patterns: Iterable[SchurPattern], width: int) -> tuple[int, int]:
+    if is_cheap(width):
+        return triangle(width), triangle(width)
+    blocks = [_Blocks.one(np.zeros(0, np.intp))]
+    retained = 0
+    for pattern in patterns:
+        nodes = np.where(pattern.nodes < width, pattern.nodes, pattern.nodes + retained)
+        blocks.append(_Blocks(pattern.sizes, nodes))
+        retained += pattern.retained
+    entries, factor = _entries_and_factor(_joined(blocks), width + retained)
+    return min(entries, factor) + _ENTRIES_A_LINE * retained, factor
+
+
+def _joined(blocks: list[_Blocks]) -> _Blocks:
+    sizes = np.concatenate([one.sizes for one in blocks])
+    nodes = np.concatenate([one.nodes for one in blocks])
+    return _Blocks(sizes, nodes)
 
 
 def _blocks_of(part: AgentPart, retainable: Indices | None, first_retained: int) -> tuple[list[_Blocks], int]:

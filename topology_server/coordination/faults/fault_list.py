@@ -102,6 +102,18 @@ class FaultList:
         """The names of the agents that a `leave` keeps out."""
         return [entry.fault.agent for entry in self.holding() if entry.fault.kind == "leave"]
 
+    def leaving(self) -> list[str]:
+        """Between solves, the names of the agents that a `leave` will keep out from the start of the next."""
+        return self.taken_out() + [entry.fault.agent for entry in self._starting_leaves()]
+
+    def _starting_leaves(self) -> list[FaultEntry]:
+        leaves = [entry for entry in self.coming if entry.fault.kind == "leave"]
+        return [
+            entry
+            for entry in leaves
+            if entry.fault.from_round <= self.round and not self._is_forestalled(entry)
+        ]
+
     def next_regrouping(self) -> float:
         """The next round at which a `leave` starts or ends, or infinity."""
         leaves = [entry for entry in self.due if entry.fault.kind == "leave"]
@@ -147,9 +159,8 @@ class FaultList:
 
     def start_leaves(self) -> None:
         """Takes agents out before the first round, so that the solve does not wait for them."""
-        for entry in [entry for entry in self.coming if entry.fault.from_round <= self.round]:
-            if entry.fault.kind == "leave" and not self._is_forestalled(entry):
-                self.apply(entry)
+        for entry in self._starting_leaves():
+            self.apply(entry)
 
     def resume(self) -> None:
         """The run resumes at the present round, and so it has had its crashes and pauses until then."""

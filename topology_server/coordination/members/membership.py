@@ -1,23 +1,23 @@
-"""Which agents belong to the problem, which of them are connected and answering, and which ask for a solve."""
+"""Which agents belong to the problem, which of them are connected and answering, and what they ask for."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 
+from topology_server.coordination.members.requests import Requests
 from topology_server.protocol.events import Presence
-from topology_server.protocol.solves import Ready
+from topology_server.protocol.solves import Absentees, History
 
 _QUIET_SECONDS = 0.5  # An agent that has not spoken for this long is polled.
 # Many agents are polled less often, so that their polls do not crowd out their rounds.
 _POLLS_A_SECOND = 1000
 _MOST_QUIET_SECONDS = 4.0  # This is half of the silence after which an agent gives up its connection.
 _SILENT_POLLS = 4  # An agent is shown as silent once its answer is late by this many quiet spells.
-_MINIMISES = 1  # These two are values of `Ready.sense`.
-_MAXIMISES = -1
 
 
 class Membership:
     """Agents have their numbers in the scenario. Only this class changes its records."""
 
     def __init__(self, agents: int, absent: Iterable[int], now: float) -> None:
+        self.requests = Requests()
         self._count = agents
         self._pids: list[int | None] = [None] * agents
         self._ports = [0] * agents
@@ -27,8 +27,8 @@ class Membership:
         self._left = set(absent)
         self._expired: set[int] = set()
         self._written_off: dict[int, str] = {}
-        self._requests: dict[int, Ready] = {}
-        self._senses: dict[int, int] = {}
+        self._revision = 1  # It rises whenever the agents are told of a change in who is absent.
+        self._recalled = 0  # This is the latest revision that an agent has brought from an earlier server.
         self._is_under_way = False
         self._quiet = min(max(_QUIET_SECONDS, agents / _POLLS_A_SECOND), _MOST_QUIET_SECONDS)
 
@@ -70,6 +70,21 @@ class Membership:
     def write_off(self, agents: Iterable[int], cause: str) -> None:
         self._written_off.update(dict.fromkeys(agents, cause))
 
+    def absentees(self) -> Absentees:
+        return Absentees(tuple(sorted(self.absent)), self._revision)
+
+    def revise(self) -> None:
+        self._revision += 1
+
+    def recall(self, history: History) -> dict[int, bool] | None:
+        """Of the agents that this server has never seen, whether each was absent. It is None unless that is news."""
+        if history.revision <= self._recalled:
+            return None
+        self._recalled = history.revision
+        self._revision = max(self._revision, history.revision)
+        absent = set(history.absent)
+        return {agent: agent in absent for agent, pid in enumerate(self._pids) if pid is None}
+
     # Who is connected
 
     @property
@@ -94,13 +109,14 @@ class Membership:
         self._pids[agent] = pid
         self._ports[agent] = port
         self._spoke_at[agent] = now
-        for record in (self._away_since, self._polled_at, self._written_off, self._requests):
+        for record in (self._away_since, self._polled_at, self._written_off):
             record.pop(agent, None)
+        self.requests.withdraw(agent)
 
     def disconnect(self, agent: int, now: float) -> None:
         """An agent that had left a poll unanswered has been away since that poll."""
         self._away_since.setdefault(agent, self._polled_at.pop(agent, now))
-        self.withdraw_request(agent)
+        self.requests.withdraw(agent)
 
     # Who answers
 
@@ -138,6 +154,10 @@ class Membership:
     def unreachable(self, now: float) -> set[int]:
         return self.missing_for(_SILENT_POLLS * self._quiet, now) | self._away_since.keys()
 
+    def count_of_doubtful(self) -> int:
+        """A quick bound, from above, on the count of the agents that are absent or unreachable."""
+        return len(self._left) + len(self._expired) + len(self._away_since) + len(self._polled_at)
+
     def presence(self, absent: Collection[int], now: float) -> list[Presence]:
         presence: list[Presence] = ["up"] * self._count
         for agent in self.unreachable(now):
@@ -145,45 +165,6 @@ class Membership:
         for agent in absent:
             presence[agent] = "absent"
         return presence
-
-    # Who asks for a solve
-
-    @property
-    def requests(self) -> Mapping[int, Ready]:
-        """A request stands until its agent is told an ending, or is lost."""
-        return self._requests
-
-    def take_request(self, agent: int, request: Ready) -> bool:
-        """Returns whether it completes or changes what is known of who minimises and who maximises."""
-        self._requests[agent] = request
-        if self._senses.get(agent) == request.sense:
-            return False
-        self._senses[agent] = request.sense
-        return len(self._senses) + len(self.absent) >= self._count
-
-    def withdraw_request(self, agent: int) -> None:
-        self._requests.pop(agent, None)
-
-    def forget_requests(self) -> None:
-        self._requests.clear()
-
-    def have_asked(self, agents: Collection[int]) -> bool:
-        return len(self._requests) >= len(agents) and all(agent in self._requests for agent in agents)
-
-    def want_a_solve(self) -> bool:
-        """Whether every agent that is present and connected has asked, and there is one."""
-        accounted_for = len(self._requests) + len(self._away_since) + len(self._left) + len(self._expired)
-        if accounted_for < self._count:  # This spares most requests a look at every agent.
-            return False
-        able = set(self.connected) - self.absent
-        return bool(able) and self.have_asked(able)
-
-    def all_maximise(self, as_split: bool) -> bool:
-        """Whether every cost that is not 0 is one to maximise. Owners may have edited theirs since the split."""
-        senses = set(self._senses.values())
-        if len(self._senses) < self._count:
-            senses.add(_MAXIMISES if as_split else _MINIMISES)
-        return _MAXIMISES in senses and _MINIMISES not in senses
 
     @property
     def is_under_way(self) -> bool:

@@ -1,0 +1,48 @@
+"""The parties of an agreement. The key in a party's own folder says which one it is."""
+
+from pathlib import Path
+
+from pushpull_net.deploy.keys import listed_credentials, public_key
+from pushpull_net.model.agreement import Agreement
+from topology_server.common.errors import InputError
+from topology_server.transport.addresses import Address
+from topology_server.transport.credentials import ADMIN, SERVER, Credentials, agent_party
+
+
+def listed_agent(agreement: Agreement, key_folder: Path, insecure: bool = False) -> tuple[str, Credentials]:
+    """The name of the agent that has this key, and its credentials."""
+    key = public_key(key_folder)
+    for index, name in enumerate(agreement.manifest.agents):
+        if agreement.keys[agent_party(index)] == key:
+            return name, listed_credentials(key_folder, agreement.keys, agreement.digests, insecure)
+    raise _not_listed(agreement, key_folder, key, "an agent's", "[agents.NAME]")
+
+
+def listed_party(agreement: Agreement, party: str, key_folder: Path, insecure: bool = False) -> Credentials:
+    """The credentials of the server or the admin."""
+    key = public_key(key_folder)
+    if agreement.keys.get(party) != key:
+        raise _not_listed(agreement, key_folder, key, f"the {party}'s", f"[{party}]")
+    return listed_credentials(key_folder, agreement.keys, agreement.digests, insecure)
+
+
+def server_of(agreement: Agreement, given: Address | None, option: str = "--server") -> Address:
+    address = given or agreement.address
+    if address is None:
+        raise InputError(f"{agreement.origin} has no address under [server]; add one, or give {option}")
+    return address
+
+
+def _not_listed(agreement: Agreement, key_folder: Path, key: str, wanted: str, table: str) -> InputError:
+    owners = {SERVER: "the server", ADMIN: "the admin"}
+    owners |= {agent_party(index): f"agent {name}" for index, name in enumerate(agreement.manifest.agents)}
+    for party, listed in agreement.keys.items():
+        if listed == key:
+            return InputError(
+                f"{agreement.origin} lists the key in {key_folder} for {owners[party]}, and this needs {wanted} key, "
+                f"under {table}"
+            )
+    return InputError(
+        f"the key in {key_folder} is not listed in {agreement.origin}; give {wanted} key, or have every party's "
+        f'copy list this one under {table}, as key = "{key}"'
+    )
