@@ -1,11 +1,33 @@
 """The paper's example with owners' keys in place of a split's certificates."""
 
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from pushpull_net.deploy.certificates import plain_pem
 from pushpull_net.deploy.keys import listed_credentials, make_key
+from pushpull_net.deploy.pinning import ListedKeys, nominal_issuer
 from tests.support.network import AGENTS, LiveRun
-from topology_server.transport.credentials import ADMIN, SERVER, agent_party
+from topology_server.transport.credentials import (
+    ADMIN,
+    AUTHORITY_FILE,
+    CERTIFICATE_FILE,
+    KEY_FILE,
+    SERVER,
+    Tls,
+    agent_party,
+)
 
 DIGESTS = {section: section[0] * 64 for section in ("agents", "constraints", "variables")}
 PARTIES = {"server": SERVER, "admin": ADMIN} | {name: agent_party(index) for index, name in enumerate(AGENTS)}
+
+
+def forged_tls(folder, keys, signer, name, chain=b"", key=None):
+    """TLS for a key that is not among `keys`, with a certificate from `signer`."""
+    key = key or ec.generate_private_key(ec.SECP256R1())
+    folder.mkdir(exist_ok=True)
+    (folder / AUTHORITY_FILE).write_bytes(nominal_issuer().certificate)
+    (folder / CERTIFICATE_FILE).write_bytes(signer.certify(name, key.public_key()) + chain)
+    (folder / KEY_FILE).write_bytes(plain_pem(key))
+    return Tls.load(folder, ListedKeys(keys))
 
 
 class ListedRun(LiveRun):

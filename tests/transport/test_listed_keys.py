@@ -10,10 +10,10 @@ import pytest_asyncio
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from pushpull_net.deploy.admin import _LONGEST_SPEC, send_fault
-from pushpull_net.deploy.certificates import Authority, plain_pem
+from pushpull_net.deploy.certificates import Authority
 from pushpull_net.deploy.keys import listed_credentials, read_key
-from pushpull_net.deploy.pinning import ListedKeys, nominal_issuer
-from tests.support.keys import DIGESTS, ListedRun
+from pushpull_net.deploy.pinning import nominal_issuer
+from tests.support.keys import DIGESTS, ListedRun, forged_tls
 from tests.support.network import PATIENCE, LiveRun, credentials_of, split_paper, until
 from tests.transport.test_admission import refusal
 from topology_server.common.errors import InputError
@@ -24,12 +24,8 @@ from topology_server.transport.addresses import Address
 from topology_server.transport.connections import Complaints, Listener, dial, log
 from topology_server.transport.credentials import (
     ADMIN,
-    AUTHORITY_FILE,
-    CERTIFICATE_FILE,
-    KEY_FILE,
     SERVER,
     Credentials,
-    Tls,
     agent_party,
 )
 from topology_server.transport.public_keys import key_text
@@ -99,14 +95,9 @@ def has_said(caplog, speaker, words):
 
 
 def forged(run, signer, name, chain=b"", key=None):
-    """The credentials of a key that is not listed, with a certificate from `signer`."""
-    key = key or ec.generate_private_key(ec.SECP256R1())
-    folder = run.homes / "forged"
-    folder.mkdir(exist_ok=True)
-    (folder / AUTHORITY_FILE).write_bytes(nominal_issuer().certificate)
-    (folder / CERTIFICATE_FILE).write_bytes(signer.certify(name, key.public_key()) + chain)
-    (folder / KEY_FILE).write_bytes(plain_pem(key))
-    return Credentials(tls=Tls.load(folder, ListedKeys(run.keys)), digests=DIGESTS)
+    return Credentials(
+        tls=forged_tls(run.homes / "forged", run.keys, signer, name, chain, key), digests=DIGESTS
+    )
 
 
 async def test_a_key_is_refused_unless_it_is_listed_for_that_place(run, caplog):
