@@ -43,9 +43,7 @@ class Scene(NamedTuple):
         holding = self.faults.holding()
         cut = listing.links_under((entry for entry in holding if entry.fault.cuts), self.faults.network)
         faulty = listing.links_under(holding, self.faults.network)
-        awaiting = self.awaiting or Awaiting(
-            solve.attendance.slot if solve.state in OPEN else None, [], math.inf
-        )
+        awaiting = self.awaiting or self._without_requests()
         return View(
             round=solve.journal.round,
             seconds=solve.journal.seconds(now),
@@ -58,7 +56,8 @@ class Scene(NamedTuple):
             pace=self.pacing.pace,
             status=solve.ending.status if solve.ending else None,
             message=solve.ending.message if solve.ending else None,
-            solve=solve.number,
+            # A restarted server numbers its first solve from where the last one left off.
+            solve=self.faults.solve if solve.state is SolveState.NEW else solve.number,
             root=solve.epochs.present[ROOT_AGENT],
             fault_list=listing.records(self.faults),
             split=self._split(cut | solve.epochs.dead_links, now),
@@ -86,6 +85,15 @@ class Scene(NamedTuple):
         network = PresentNetwork(names, absent, schedule.links)
         cut = listing.links_under((entry for entry in imminent if entry.fault.cuts), network)
         return _groups(network, cut)
+
+    def _without_requests(self) -> Awaiting:
+        """The open solve lacks no request, or else the next one lacks them all."""
+        if self.solve.state in OPEN:
+            return Awaiting(self.solve.attendance.slot, [], math.inf)
+        if self.is_last_solve:
+            return Awaiting(None, [], math.inf)
+        everybody = set(range(len(self.manifest.agents)))
+        return Awaiting(None, sorted(everybody - self._absent()), math.inf)
 
     def _state(self) -> ShownState:
         if self.solve.state in ENDED and self.awaiting is None:
