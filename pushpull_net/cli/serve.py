@@ -121,8 +121,19 @@ def command(
         address = dashboard or ((LOOPBACK, 0) if keep_dashboard else None)
         viewing = Viewing(address, keep_dashboard, progress.say, show)
         showing: Showing = Showing(
-            manifest, settings, coordinator.schedule, progress, out, overwrite, viewing, repeat
+            manifest,
+            settings,
+            coordinator.schedule,
+            progress,
+            out,
+            overwrite,
+            viewing,
+            repeat,
+            is_served=True,
         )
+        earlier = showing.folder.earlier if showing.folder else None
+        if earlier is not None:
+            coordinator.resume(earlier.solve, earlier.slot)
         interrupted = asyncio.Event()
 
         def interrupt() -> None:
@@ -139,6 +150,8 @@ def command(
                 "The server holds no state: the run resumes from the agents' own --checkpoint folders."
             )
         async with showing.live(server):
+            if earlier is not None:
+                showing.observe(earlier.notice())
             await server.run()
             if keep_dashboard and not interrupted.is_set():
                 progress.say("The run is over. The dashboard stays up until Ctrl-C.")

@@ -18,7 +18,7 @@ from pushpull_net.recording.folder_claim import not_empty
 from pushpull_net.recording.run_reader import naming_damage, read_run, read_solves
 from topology_server.common.blocks import Block
 from topology_server.config.manifest import Manifest
-from topology_server.protocol.events import MOST_ENDINGS, SolveEnding
+from topology_server.protocol.events import MOST_ENDINGS, Notice, SolveEnding
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,14 @@ class Earlier:
     solve: int  # The next solve has a greater number. It is 0 if none has ended.
     slot: int | None  # This is the greatest slot of a solve that has ended.
     endings: list[SolveEnding]  # These are the latest, oldest first.
+
+    def notice(self) -> Notice:
+        """The line for the log that says where the server goes on from."""
+        where = f"after solve {self.endings[-1].solve:,}" if self.endings else "which has no result yet"
+        if self.slot is not None:
+            where += f" and slot {self.slot}"
+        text = f"the server has restarted, and goes on in its run folder, {where}"
+        return Notice(0, 0.0, "restarted", text, solve=self.solve + 1)
 
 
 def require_continuable(folder: Path, manifest: Manifest) -> None:

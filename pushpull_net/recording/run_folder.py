@@ -5,7 +5,6 @@ A deployment that solves again and again writes one folder. Each table then begi
 
 import contextlib
 import json
-import math
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -131,20 +130,16 @@ class RunFolder:
     def _begin_solve(self) -> None:
         self._is_settled = False  # A `Lineup` has given the method and the network of this solve.
         self._notices = 0
-        self._server_solve: float = math.inf  # The server has this number for it, once it has said so.
-        self._early: list[Event] = []  # These are of the next solve, and came before this one's result.
         self._latest: Sample | None = None  # written once the run has left its bin of rounds
         self._detailed: set[int] = set()  # rounds for which the agents' points are kept
         self._values = self._rows_without_detail = 0
         self._waiting: dict[str, deque[tuple[int, Array, Sequence[Block]]]] = {}
 
     def observe(self, event: Event) -> None:
-        if isinstance(event, Notice | FaultRecord) and event.solve > self._server_solve:
-            self._early.append(event)
-        elif isinstance(event, Notice):
+        if isinstance(event, Notice):
             self._write_notice(event)
         elif isinstance(event, FaultRecord):
-            self._append(FAULTS, [fault_row(event)])
+            self._append(FAULTS, [fault_row(event)], event.solve)
         elif isinstance(event, Injection) and not self._solve:
             self._description["injected"].append(event.spec)
             self._write_json(RUN, self._description)
@@ -156,7 +151,6 @@ class RunFolder:
             self._latest = replace(event, shared=event.shared.copy(), multipliers=event.multipliers.copy())
 
     def _line_up(self, lineup: Lineup) -> None:
-        self._server_solve = lineup.solve
         if self._solve is not None:
             self._solve = lineup.solve
         if self._provisional is None or lineup.settings is None:
@@ -206,10 +200,7 @@ class RunFolder:
             self._append(SOLVES, [solve_row(result)])
             self._append_text(RESULTS, json.dumps(result) + "\n")
             self._solve += 1
-        early = self._early
         self._begin_solve()
-        for event in early:
-            self.observe(event)
         if self._failure is None:
             return None
         cause = self._failure.strerror or str(self._failure)
@@ -222,9 +213,8 @@ class RunFolder:
         text = (
             notice.text if self._notices < MAX_NOTICES else f"{notice.text} (the log is full, and ends here)"
         )
-        self._append(
-            EVENTS, [(notice.round, f"{notice.seconds:.6f}", notice.kind, as_text(text), notice.fault)]
-        )
+        row = notice.round, f"{notice.seconds:.6f}", notice.kind, as_text(text), notice.fault
+        self._append(EVENTS, [row], notice.solve)
 
     def _write_sample(self, sample: Sample, last: bool) -> None:
         figures = (getattr(sample, column) for column in TRACE_COLUMNS[2:])
@@ -261,8 +251,11 @@ class RunFolder:
             if self.earlier is None or not path.exists() or path.stat().st_size == 0:
                 self._append_text(name, csv_text([("solve", *columns) if self._solve else columns]))
 
-    def _append(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
-        self._append_text(name, csv_text((self._solve, *row) if self._solve else row for row in rows))
+    def _append(self, name: str, rows: Iterable[Sequence[Any]], solve: int | None = None) -> None:
+        """An event gives its own `solve`, since one of the next solve may come before this one's result."""
+        if self._solve is not None:
+            rows = ((solve or self._solve, *row) for row in rows)
+        self._append_text(name, csv_text(rows))
 
     def _append_text(self, name: str, text: str) -> None:
         """Hands whole lines to the system at once, so that a killed run leaves tables that open."""

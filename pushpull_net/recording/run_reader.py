@@ -69,8 +69,6 @@ class StoredRun:
     @property
     def method(self) -> str:
         """The method that ended the run, which may have taken over from the one that it began with."""
-        if self.settings["method"] == "auto":  # The solve ended before the server could pick one.
-            return "auto"
         return (self.result or {}).get("method") or self.settings["method"]
 
     @property

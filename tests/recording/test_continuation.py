@@ -262,7 +262,7 @@ def test_nobody_else_writes_to_a_live_servers_folder(tmp_path):
 def test_the_folder_has_the_method_and_the_network_in_force_and_never_the_provisional(tmp_path):
     def shown():
         run = read_run(tmp_path)
-        return run.method, run.settings["method_reason"], run.graphs, run.graph_agents
+        return run.settings["method"], run.settings["method_reason"], run.graphs, run.graph_agents
 
     unsettled = "auto", "", (), ["a", "b", "c"]
     with Server(tmp_path, replace(MANIFEST, network=Network("coupling"))) as server:

@@ -1,6 +1,7 @@
 """The dashboard's server, as a browser's requests meet it."""
 
 import json
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -11,6 +12,7 @@ from topology_server.common.blocks import Block
 from topology_server.common.errors import InputError
 from topology_server.config.faults import parse_fault
 from topology_server.config.manifest import Fallback, Manifest, Settings
+from topology_server.config.network import Network
 from topology_server.config.traits import Traits
 from topology_server.dashboard import Dashboard
 from topology_server.dashboard.feed import MAX_LINES, Cursor, Feed
@@ -178,11 +180,28 @@ def test_only_a_browser_with_the_token_gets_the_notes():
 
 def test_a_method_that_takes_over_brings_its_own_allowance():
     fallback = Fallback("second", Traits(allowance=3))
-    feed = Feed(MANIFEST, Settings(method="first", traits=Traits(allowance=2), fallback=fallback), Recorder())
+    first = Settings(method="first", traits=Traits(allowance=2), fallback=fallback)
+    feed = Feed(MANIFEST, first, Recorder())
     assert json.loads(feed.frame(Cursor()))["run"]["allowance"] == 2
-    feed.observe(Lineup(1, 40, "second", (), None))
+    feed.observe(Lineup(1, 40, "second", (), None, MANIFEST, first.fallen_back("it stalled")))
     feed.refresh()
     assert json.loads(feed.frame(Cursor()))["run"]["allowance"] == 3
+
+
+def test_a_servers_method_and_coupling_network_show_only_once_they_are_settled():
+    def shown():
+        feed.refresh()
+        run = json.loads(feed.frame(Cursor()))["run"]
+        return run["method"], run["method_reason"], run["allowance"], len(run["links"])
+
+    manifest = replace(MANIFEST, network=Network("coupling"))
+    feed = Feed(manifest, Settings(method="first", method_reason="a guess"), Recorder(), is_served=True)
+    assert shown() == ("auto", "", None, 0)
+    in_force = Settings(method="second", method_reason="it is cheap", traits=Traits(allowance=3))
+    feed.observe(Lineup(1, 0, "second", (), None, manifest, in_force))
+    assert shown() == ("second", "it is cheap", 3, 2)
+    feed.observe(Lineup(2, 0, "second", (), None))
+    assert shown() == ("auto", "", None, 0)
 
 
 def test_each_solve_starts_a_new_history_and_new_links_are_introduced():
@@ -193,7 +212,7 @@ def test_each_solve_starts_a_new_history_and_new_links_are_introduced():
     first = json.loads(feed.frame(cursor))
     assert (first["result"]["status"], first["finished"]) == ("optimal", False)
 
-    feed.observe(Lineup(2, 0, "paper", (), None))
+    feed.observe(Lineup(2, 0, "paper", (), None, MANIFEST, SETTINGS))
     feed.observe(sample(9))
     feed.refresh()
     second = json.loads(feed.frame(cursor))

@@ -65,7 +65,6 @@ class Feed:
         self._manifest = manifest
         self._settings = settings
         self._controls = controls
-        self._is_served = is_served
         self._is_settled = not is_served  # The method and the network are those in force.
         self._earlier_endings = earlier_endings
         self._solve = 1
@@ -95,9 +94,7 @@ class Feed:
                 self._result = None
                 self._forget_from(0)
             self._settings = event.settings or self._settings
-            if self._settings.fallback is not None and self._settings.fallback.method == event.method:
-                self._settings = self._settings.fallen_back(self._settings.method_reason)
-            self._is_settled = event.settings is not None or not self._is_served
+            self._is_settled = event.settings is not None
             self._solve = event.solve
         elif isinstance(event, Sample):
             self._forget_from(event.round)

@@ -48,7 +48,7 @@ def same_bin(round: int, other: int) -> bool:
 NoticeKind = Literal[
     "waiting", "started", "fault", "healed", "link_down", "link_up", "agent_down", "agent_up", "recovered",
     "disconnected", "connected", "left", "joined", "solved", "scheduled", "cancelled", "prepared", "reset",
-    "refused",
+    "refused", "restarted",
 ]  # fmt: skip
 
 

@@ -32,7 +32,7 @@ export class EventLog {
     for (const solve of solves) {
       const group = this.solves.get(solve);
       drawEnding(group, endingOf.get(solve));
-      if (solve > network.solve) setText(group.rounds, "has not begun");
+      if (solve > network.solve && !endingOf.has(solve)) setText(group.rounds, "has not begun");
       group.heading.hidden = solves[0] === 1 && !isBetweenSolves;
     }
     placeChildren(
