@@ -130,7 +130,10 @@ def is_agreement(path: str | os.PathLike[str]) -> bool:
 
 def open_part(given: FileOrDict | None) -> Document:
     """None stands for a part with no cost and no terms."""
-    return _opened("part", {} if given is None else given, may_be_empty=True)
+    document = _opened("part", {} if given is None else given, may_be_empty=True)
+    if document.source.origin and document.values == {}:  # A failed export leaves such a file too.
+        document.notes.append("the part's file is empty, so the agent has no cost and no terms")
+    return document
 
 
 def _opened(what: str, given: FileOrDict, may_be_empty: bool = False) -> Document:

@@ -1,6 +1,7 @@
 """An agreement and a part are read, or refused by place and cause."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -115,6 +116,7 @@ def test_no_part_and_an_empty_file_have_no_cost_and_no_terms(tmp_path):
     for given in (None, {"format": 1}, tmp_path / "empty.toml", tmp_path / "empty.json"):
         part = load_agreement(AGREEMENT).part("coal", given)
         assert part.sense == 0 and not lower_agent(part).positions.size
+        assert ("file is empty" in "".join(part.notes)) == isinstance(given, Path)
 
 
 def test_a_dict_names_files_in_the_working_directory(tmp_path, monkeypatch):
