@@ -1,7 +1,6 @@
 """All that can be checked before a run, and the method that the run would use."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from pushpull_net.model.agreement.loading import open_part
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import lower_agent
+from pushpull_net.model.footprints import without_parts
 from pushpull_net.model.part_files import read_part_and_source
 from pushpull_net.model.scenario import Scenario
 from pushpull_net.model.summary import describe, describe_parts
@@ -89,8 +89,7 @@ def _agreed_method(manifest: Manifest, method: str | None, allow_code: bool) -> 
     """Checks the method and its options, as far as that needs no agent's part."""
     if method is None and registry.is_import_path(manifest.method) and not allow_code:
         return {"name": manifest.method, "reason": _UNLOADED_METHOD}
-    # The size of the Schur complement follows from the parts, so it rules nothing out yet.
-    settings = resolve_settings(replace(manifest, schur_cost=(0, 0)), method=method, allow_code=allow_code)
+    settings = resolve_settings(without_parts(manifest), method=method, allow_code=allow_code)
     is_auto = registry.canonical_name(method or manifest.method) == "auto"
     return {"name": "auto" if is_auto else settings.method, "reason": ""}
 

@@ -60,11 +60,13 @@ def _digest(values: Any) -> str:
 def _canonical(value: Any) -> Any:
     """Tables in the order of their keys, and one form for each number, so that 150 is 150.0 and -0 is 0."""
     if isinstance(value, Mapping):
-        return {key: _canonical(value[key]) for key in sorted(value)}
+        return {_canonical(key): _canonical(value[key]) for key in sorted(value)}
     if isinstance(value, list | tuple):
         return [_canonical(entry) for entry in value]
     if isinstance(value, np.ndarray):
         return np.asarray(value + 0.0)
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()  # JSON can hold a lone surrogate.
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, int) and not isinstance(value, bool):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.retention import retainable_columns, triangle
+from pushpull_net.model.compiler.retention import retainable_columns
 from pushpull_net.model.compiler.rows import Rows, lower_agent
-from pushpull_net.model.compiler.schur_cost import CHEAP_FACTOR
+from pushpull_net.model.compiler.schur_cost import is_cheap
 from pushpull_net.model.oracle.linear import Mask
 from topology_server.common.blocks import Block, spans
 from topology_server.common.errors import list_briefly
@@ -68,8 +68,10 @@ def _to_server(part: AgentPart, usage: _Usage) -> list[str]:
         said = [f"That it {sense}, and uses no shared variable or coupled constraint."]
     if rows.nonsmooth:
         said.append(f"That it uses {rows.nonsmooth}, which is not smooth.")
-    if used and triangle(part.layout.width) > CHEAP_FACTOR:
-        said.append("Which of those entries it ties together: the sparsity pattern of its Schur complement.")
+    if used and not is_cheap(part.layout.width):
+        said.append(
+            "The sparsity pattern of its part of the Schur complement, which shows what it ties together."
+        )
     if part.headings:
         said.append(
             "Hashes of its tables' headings, which can confirm a guess. All are told if their order differs."

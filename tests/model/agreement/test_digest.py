@@ -121,6 +121,7 @@ def test_the_defaults_may_be_written_out():
         ({"network": {"kind": "ring"}}, "network"),
         ({"method.step": 2}, "method"),
         ({"method.name": "dual-tracking"}, "method"),
+        ({"method.name": "\ud800"}, "method"),
         ({"faults": "drop probability=0.25"}, "faults"),
         ({"faults": None}, "faults"),
         ({"server.key": KEYS[5]}, "keys"),
