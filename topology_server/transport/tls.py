@@ -14,7 +14,7 @@ from topology_server.transport.trust import PeerCertificate, Trust
 from topology_server.transport.wire import LETTER, TLS_RECORDS, Channel, Mismatch
 
 _RECORD = 16 * 1024
-# The other end sends one of these when it cannot verify this end's certificate (RFC 8446, section 6.2).
+# The other end sends one of these when it cannot verify this end's certificate.
 _CERTIFICATE_ALERTS = (
     "ALERT_UNKNOWN_CA",
     "ALERT_BAD_CERTIFICATE",

@@ -103,7 +103,7 @@ class Channel(asyncio.Protocol):
         """Closes the sending half, and discards what comes until the other end hangs up or `abort` is called.
 
         A socket that is closed with bytes unread sends a reset, which can destroy its last words before the
-        other end has read them (RFC 9112, section 9.6).
+        other end has read them.
         """
         self._stop_handling()
         self._lingers = True
