@@ -47,6 +47,7 @@ class HostedAgent:
         join_wait: float | None = None,
         server_wait: float | None = None,
         allow_code: bool = False,
+        keeps_updates: bool = True,
         on_fault: Callable[[ProcessFault], None] = inflict,
     ) -> None:
         if advertise is not None and advertise.host and is_wildcard(advertise.host):
@@ -60,7 +61,9 @@ class HostedAgent:
         self._kept: KeptUpdates | None = None
         if checkpoint is not None:
             self._fence = Fence(checkpoint, part.agent)
-            self._kept = KeptUpdates(checkpoint, part, self._fence.write) if repeat else None
+            self._kept = (
+                KeptUpdates(checkpoint, part, self._fence.write) if repeat and keeps_updates else None
+            )
         self._participant = Participant(
             part if self._kept is None else self._kept.latest,
             repeats=repeat,
