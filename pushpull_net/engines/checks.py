@@ -11,7 +11,7 @@ from pushpull_net.methods import registry
 from pushpull_net.methods.assumptions import notes_on_problems
 from pushpull_net.model.agreement import Agreement
 from pushpull_net.model.agreement.description import describe_agreement, with_own_part
-from pushpull_net.model.agreement.loading import open_part
+from pushpull_net.model.agreement.loading import FileOrDict, open_part
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import lower_agent
@@ -61,7 +61,7 @@ def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]
 def check_agreement(
     agreement: Agreement,
     agent: str | None = None,
-    part_file: str | None = None,
+    part_file: FileOrDict | None = None,
     method: str | None = None,
     seed: int = 0,
     allow_code: bool = False,
