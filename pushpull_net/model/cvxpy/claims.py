@@ -33,7 +33,7 @@ class _Sliced(NamedTuple):
 
 
 class Claims:
-    def __init__(self, problem: cp.Problem, agents: Any) -> None:
+    def __init__(self, problem: Any, agents: Any) -> None:
         if not isinstance(agents, Mapping) or not agents or not all(isinstance(name, str) for name in agents):
             raise InputError(
                 f"a CVXPY problem needs `agents`, a dict from each name to what it owns, {_EXAMPLE}"

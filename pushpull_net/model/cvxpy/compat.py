@@ -1,6 +1,7 @@
 """All that we use of CVXPY beyond its public API. `scripts/run.py cvxpy` tests it on each minor version."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -149,6 +150,26 @@ def reserve_ids(items: Iterable[Any]) -> None:
 def store_value(leaf: Any, value: Any) -> None:
     """Without the checks of `.value`, which refuse a point that is a hair outside an attribute."""
     leaf.save_value(value)
+
+
+@contextmanager
+def restored_on_error(leaves: Iterable[Any]) -> Iterator[None]:
+    """Any exception gives these Parameters their present values back, which may be None."""
+    values = [(leaf, leaf._value) for leaf in leaves]
+    try:
+        yield
+    except BaseException:
+        for leaf, value in values:
+            leaf._value = value
+        raise
+
+
+def clear_ending(problem: Any) -> None:
+    """The problem is then as one that was never solved."""
+    problem._status = None
+    problem._value = None
+    problem._solution = None
+    problem._solver_stats = None
 
 
 def store_ending(problem: Any, status: str, value: Any, seconds: float, rounds: int) -> None:

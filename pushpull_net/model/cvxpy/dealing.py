@@ -38,6 +38,8 @@ class _AgentText:
 class Dealing:
     """`declared`, `rows` and `parameters` say where everything went. They are by agent, or SHARED for all."""
 
+    states_rhs = True  # whether the coupled rows' right-hand sides come from the problem
+
     def __init__(self, extraction: Extraction) -> None:
         self._extraction = extraction
         self._symbols = extraction.symbols
@@ -93,11 +95,7 @@ class Dealing:
     def _deal(self, relation: Relation) -> list[DealtRows]:
         form = relation.form
         numbers = relation.form.numbers()
-        first, last = self._symbols.owners_of(form)
-        agent = np.where(first == last, np.maximum(first, 0), _COUPLED)
-        if relation.holder is not None:
-            agent[:] = relation.holder
-        agent[np.bincount(form.row[form.column != ONE], minlength=form.size) == 0] = _COUPLED
+        agent = self._agents_of(relation)
         is_plain = np.bincount(form.row[~form.holds_number], minlength=form.size) == 0
         always_holds = is_plain & (abs(numbers) <= CONSTANT_ROW_TOLERANCE)
         if relation.sense == "<=":
@@ -116,6 +114,16 @@ class Dealing:
                 name = self._require(self._shares[owner], part, sense, relation.holder is not None)
                 rows.append(DealtRows(kept[among], owner, name))
         return rows
+
+    def _agents_of(self, relation: Relation) -> Integers:
+        """By entry, the agent whose local constraint it is, or _COUPLED."""
+        form = relation.form
+        first, last = self._symbols.owners_of(form)
+        agent = np.where(first == last, np.maximum(first, 0), _COUPLED)
+        if relation.holder is not None:
+            agent[:] = relation.holder
+        agent[np.bincount(form.row[form.column != ONE], minlength=form.size) == 0] = _COUPLED
+        return agent
 
     def _require(self, share: _AgentText, form: Form, sense: str, is_listed: bool) -> str:
         left = share.writer.write(form.keeping(form.column != ONE), Context(is_listed))

@@ -1,7 +1,7 @@
 """A whole CVXPY problem as forms: one for the objective, and rows that must be <= 0 or == 0."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -75,7 +75,8 @@ class ReducedAtom(NamedTuple):
 
 
 class Extraction:
-    def __init__(self, problem: cp.Problem, claims: Claims) -> None:
+    def __init__(self, problem: Any, claims: Claims, taken: Iterable[str] = ()) -> None:
+        """No Variable or Parameter gets a name that is `taken`."""
         self.symbols = Symbols()
         self.claims = claims
         self.parameters = ParameterValues()
@@ -84,7 +85,7 @@ class Extraction:
         self.restricted: list[tuple[AtomSource, int | None]] = []  # atoms with a domain, and who listed each
         self.reduced: dict[int, ReducedAtom] = {}  # by the atom's identity
         self.leaves: dict[int, Form] = {}  # of Variables and Parameters by id, those of reductions included
-        self.names: set[str] = set()
+        self.names = set(taken)
         self._known: dict[tuple[int, int | None], tuple[Form, Any]] = {}
         self._holder: int | None = None  # the agent that listed what is being read
         self._name = "objective"
@@ -94,7 +95,7 @@ class Extraction:
             self._parameter(parameter)
         variables = {variable.id: variable for variable in problem.variables()}
         for variable in variables.values():
-            self._variable(variable, claims.owners[variable.id], self._usable(variable.name()))
+            self._users_variable(variable)
         for variable in variables.values():
             self._restrict(variable)
         with place(OBJECTIVE_PLACE):
@@ -127,12 +128,18 @@ class Extraction:
             self.leaves[parameter.id] = Form.of_symbols(symbols, are_factors=True)
         return self.leaves[parameter.id]
 
+    def _users_variable(self, variable: cp.Variable) -> None:
+        self._variable(variable, self.claims.owners[variable.id], self._usable(variable.name()))
+
     def _variable(self, variable: cp.Variable, owners: Any, name: str | None) -> None:
         """One with no name is a helper variable."""
-        lower, upper = _box(variable)
-        source = VariableSource(name or "helper", lower, upper, variable if name else None)
-        sign = np.where(lower >= 0, 1, np.where(upper <= 0, -1, 0))
-        self.leaves[variable.id] = Form.of_symbols(self.symbols.add(source, variable.shape, owners, sign))
+        source = VariableSource(name or "helper", *box_of(variable), variable if name else None)
+        self._add_variable(variable, source, owners)
+
+    def _add_variable(self, variable: cp.Variable, source: VariableSource, owners: Any) -> None:
+        sign = np.where(source.lower >= 0, 1, np.where(source.upper <= 0, -1, 0))
+        symbols = self.symbols.add(source, source.lower.shape, owners, sign)
+        self.leaves[variable.id] = Form.of_symbols(symbols).reshaped(variable.shape)
 
     def _restrict(self, variable: cp.Variable) -> None:
         """The attributes that no box states."""
@@ -375,7 +382,7 @@ def _of_no_entries(atom: Any) -> Form:
     raise InputError(f"{shown(atom)} has no value, since its argument has no entries; leave it out")
 
 
-def _box(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
+def box_of(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
     attributes = variable.attributes
     shape = variable.shape
     lower = np.full(shape, 0.0 if variable.is_nonneg() else -np.inf)

@@ -1,7 +1,8 @@
 """A CVXPY problem, tied to the scenario that states it."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 # A state that a loop builds up step by step nests deeply, and we take more frames for a level than CVXPY does.
 _FRAMES = 3000
 _REMEDY = "That is a fault in pushpull-net or in CVXPY; state that part in another way, and please report it."
+NOT_FINITE = "Not confirmed optimal: the answer holds a value that is not finite."
 
 Data = Mapping[str, Any]
 
@@ -23,6 +25,31 @@ Data = Mapping[str, Any]
 def is_problem(source: Any) -> bool:
     cvxpy = sys.modules.get("cvxpy")
     return cvxpy is not None and isinstance(source, cvxpy.Problem)
+
+
+@contextmanager
+def translating() -> Iterator[None]:
+    """Makes room for deep expressions. NumPy is silent, since a number that is not finite is refused by name."""
+    limit = sys.getrecursionlimit()
+    try:
+        sys.setrecursionlimit(max(limit, _FRAMES))
+        with np.errstate(all="ignore"):
+            yield
+    except RecursionError:
+        raise InputError(
+            "an expression is nested too deeply; give an inner part a Variable of its own"
+        ) from None
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def refuse_difference(difference: str | None) -> None:
+    if difference:
+        raise InputError(f"at a drawn point, {difference}. {_REMEDY}")
+
+
+def doubt_of(breach: str | None) -> str | None:
+    return f"Not confirmed optimal: at the answer, {breach}. {_REMEDY}" if breach else None
 
 
 class Model:
@@ -37,20 +64,13 @@ class Model:
         from pushpull_net.model.cvxpy.values import ValueTransfer
         from pushpull_net.model.cvxpy.verify.comparison import Verifier
 
-        limit = sys.getrecursionlimit()
-        try:
-            sys.setrecursionlimit(max(limit, _FRAMES))
+        with translating():
+            if not problem.variables():
+                raise InputError("the problem has no Variables")
             check_problem(problem)
             claims = Claims(problem, agents)
-            with np.errstate(all="ignore"):  # a number that is not finite is refused as data, by name
-                extraction = Extraction(problem, claims)
-                dealing = Dealing(extraction)
-        except RecursionError:
-            raise InputError(
-                "an expression is nested too deeply; give an inner part a Variable of its own"
-            ) from None
-        finally:
-            sys.setrecursionlimit(limit)
+            extraction = Extraction(problem, claims)
+            dealing = Dealing(extraction)
         self._values = ValueTransfer(problem, extraction, dealing)
         self._verifier = Verifier(problem, extraction, dealing)
         self._parameters = extraction.parameters
@@ -80,9 +100,7 @@ class Model:
         if self._is_edited:
             return
         with np.errstate(all="ignore"):
-            difference = self._verifier.at_drawn_point(list(scenario.parts.values()))
-        if difference:
-            raise InputError(f"at a drawn point, {difference}. {_REMEDY}")
+            refuse_difference(self._verifier.at_drawn_point(list(scenario.parts.values())))
 
     def doubt(self, scenario: Scenario, result: Mapping[str, Any], slack: float) -> str | None:
         """Why an `optimal` result is no answer to the problem, whose cost and rows may be off by `slack`."""
@@ -91,12 +109,11 @@ class Model:
         point = self._values.point(result)
         objective = result["objective"]
         if objective is None or not np.isfinite(np.append(point, objective)).all():
-            return "Not confirmed optimal: the answer holds a value that is not finite."
+            return NOT_FINITE
         if self._is_edited or self._parameters.have_changed:
             return None
         with np.errstate(all="ignore"):
-            breach = self._verifier.at_answer(list(scenario.parts.values()), point, objective, slack)
-        return f"Not confirmed optimal: at the answer, {breach}. {_REMEDY}" if breach else None
+            return doubt_of(self._verifier.at_answer(list(scenario.parts.values()), point, objective, slack))
 
     def require_present(self, absent: Iterable[str]) -> None:
         """Without its helper variable, a helper's coupled row would hold the other agents' sum at 0."""

@@ -69,6 +69,11 @@ class ParameterValues:
         has_limit = self._compute("has", limit, shape, is_on, nonneg=True)
         return has_limit, self._compute("finite", limit, shape, finite)
 
+    @property
+    def users(self) -> list[Any]:
+        """The user's Parameters, with their copies."""
+        return [copy for _, copies in self._users() for copy in copies]
+
     def assign(self, parameter: Any, value: Array) -> None:
         for copy in self._copies[parameter.id]:
             compat.store_value(copy, value)
@@ -80,7 +85,7 @@ class ParameterValues:
             if not np.array_equal(values[key], value):
                 raise InputError(
                     f"the Parameter {quoted(self._copies[key][0].name())} has changed, and {shown(reader)} took its "
-                    "value once and for all; set it back, or call pushpull_net.start again"
+                    "value once and for all; set it back, or call connect or start again"
                 )
         for key, (parameter, formula) in self._computed.items():
             values[key] = _refreshed(parameter, formula)

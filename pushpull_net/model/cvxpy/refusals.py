@@ -1,5 +1,6 @@
 """Why a CVXPY problem cannot be taken: the subexpression, the cause and a remedy."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -51,28 +52,15 @@ def constraint_place(index: int) -> str:
 
 
 def check_problem(problem: cp.Problem) -> None:
-    if not problem.variables():
-        raise InputError("the problem has no Variables")
     for index, constraint in enumerate(problem.constraints):
         with place(constraint_place(index)):
             require_supported(constraint)
-    first_with_id: dict[int, cp.Variable] = {}
-    for variable in problem.variables():
-        _check_variable(variable)
-        require_alike(first_with_id.setdefault(variable.id, variable), variable)
-    for constant in problem.constants():
-        _require_real(constant)
-        if np.isnan(constant.value.tocoo().data if sp.issparse(constant.value) else constant.value).any():
-            raise InputError(
-                f"the constant {shown(constant)} holds NaN; give a number, or leave that entry out"
-            )
-    for parameter in problem.parameters():
-        parameter_value(parameter)
+    check_leaves(problem)
     if not problem.is_dcp() and problem.is_dgp():
         _refuse_geometric(problem)
     with place(OBJECTIVE_PLACE):
         objective = problem.objective
-        _require_dcp(objective.expr)
+        require_dcp(objective.expr)
         if not objective.is_dcp():
             is_minimised = isinstance(objective, cp.Minimize)
             has, needs = ("concave", "convex") if is_minimised else ("convex", "concave")
@@ -84,6 +72,27 @@ def check_problem(problem: cp.Problem) -> None:
         if not constraint.is_dcp():
             with place(constraint_place(index)):
                 _refuse_constraint(constraint)
+
+
+def check_leaves(item: Any) -> None:
+    """The Variables, constants and Parameters of a problem or an expression."""
+    for variable in item.variables():
+        _check_variable(variable)
+    require_distinct_ids(item.variables())
+    for constant in item.constants():
+        _require_real(constant)
+        if np.isnan(constant.value.tocoo().data if sp.issparse(constant.value) else constant.value).any():
+            raise InputError(
+                f"the constant {shown(constant)} holds NaN; give a number, or leave that entry out"
+            )
+    for parameter in item.parameters():
+        parameter_value(parameter)
+
+
+def require_distinct_ids(variables: Iterable[cp.Variable]) -> None:
+    first_with_id: dict[int, cp.Variable] = {}
+    for variable in variables:
+        require_alike(first_with_id.setdefault(variable.id, variable), variable)
 
 
 def require_supported(constraint: Any) -> None:
@@ -141,7 +150,7 @@ def _refuse_geometric(problem: cp.Problem) -> None:
 
 def _refuse_constraint(constraint: Any) -> None:
     for side in constraint.args:
-        _require_dcp(side)
+        require_dcp(side)
     match kind_of(constraint):
         case "equality" | "zero":
             rule = "both sides of == must be affine; relax it to convex <= concave if it binds at the optimum"
@@ -153,13 +162,13 @@ def _refuse_constraint(constraint: Any) -> None:
     raise InputError(f"{shown(constraint)} is not DCP: {rule}")
 
 
-def _require_dcp(expression: Any) -> None:
+def require_dcp(expression: Any) -> None:
     """Points at the smallest part whose curvature CVXPY cannot tell."""
     if expression.is_dcp():
         return
     for argument in expression.args:
         if isinstance(argument, cp.Expression):
-            _require_dcp(argument)
+            require_dcp(argument)
     if kind_of(expression) == "addexpression":
         convex, concave = (
             next(term for term in expression.args if term.curvature == wanted)

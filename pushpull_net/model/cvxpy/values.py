@@ -22,10 +22,11 @@ from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
 _STATUS = {"optimal": cp.OPTIMAL, "infeasible": cp.INFEASIBLE, "round_limit": cp.USER_LIMIT}
+WITH_A_POINT = cp.OPTIMAL, cp.USER_LIMIT
 
 
 class ValueTransfer:
-    def __init__(self, problem: cp.Problem, extraction: Extraction, dealing: Dealing) -> None:
+    def __init__(self, problem: Any, extraction: Extraction, dealing: Dealing) -> None:
         self._problem = problem
         self._agents = extraction.claims.agents
         self._parameters = extraction.parameters
@@ -74,35 +75,43 @@ class ValueTransfer:
         return point
 
     def write_back(self, result: Any, objective_at: Callable[[Array], float]) -> None:
-        problem = self._problem
-        status = _STATUS.get(result.status, cp.SOLVER_ERROR)
-        if result.reason == "unbounded":
-            status = cp.UNBOUNDED
-        has_point = status in (cp.OPTIMAL, cp.USER_LIMIT)
-        plain = result.to_dict() if has_point else {}
-        point = self.point(plain) if has_point else np.zeros(0)
+        status = status_of(result)
+        if status in WITH_A_POINT:
+            plain = result.to_dict()
+            point = self.point(plain)
+            self.write_values(point, plain)
+            # CVXPY has no value a hair outside a domain, for some atoms, or without an absent agent's part.
+            is_comparable = not result.absent and not self._parameters.have_changed
+            cost = objective_at(point) if is_comparable else np.nan
+            value = cost if np.isfinite(cost) else result.objective
+        else:
+            self.clear_values()
+            value = value_without_point(self._problem, status)
+        compat.store_ending(self._problem, status, value, result.seconds, result.rounds)
+
+    def write_values(self, point: Array, result: Mapping[str, Any]) -> None:
+        """Of the Variables and of the constraints' dual variables."""
         values = {
             source.leaf.id: _as_stored(source.leaf, point[source.symbols])
             for source in self._declared
-            if has_point and isinstance(source, VariableSource) and source.leaf is not None
+            if isinstance(source, VariableSource) and source.leaf is not None
         }
-        for variable in problem.variables():
+        for variable in self._problem.variables():
             compat.store_value(variable, values.get(variable.id))
         for dual, rows in self._duals:
-            compat.store_value(dual, self._multipliers(dual.shape, rows, plain) if has_point else None)
-        if has_point:
-            for constraint in problem.constraints:
-                _reshape_dual_values(constraint)
-        worst = np.inf if isinstance(problem.objective, cp.Minimize) else -np.inf
-        value = {cp.INFEASIBLE: worst, cp.UNBOUNDED: -worst}.get(status)
-        if has_point:
-            # CVXPY has no value a hair outside a domain, for some atoms, or without an absent agent's part.
-            is_comparable = not result.absent and not self._parameters.have_changed
-            value = objective_at(point) if is_comparable else np.nan
-            value = value if np.isfinite(value) else result.objective
-        compat.store_ending(problem, status, value, result.seconds, result.rounds)
+            compat.store_value(dual, self._multipliers(dual.shape, rows, result))
+        for constraint in self._problem.constraints:
+            _reshape_dual_values(constraint)
 
-    def _multipliers(self, shape: tuple[int, ...], dealt: Sequence[DealtRows], result: dict[str, Any]) -> Any:
+    def clear_values(self) -> None:
+        for variable in self._problem.variables():
+            compat.store_value(variable, None)
+        for dual, _ in self._duals:
+            compat.store_value(dual, None)
+
+    def _multipliers(
+        self, shape: tuple[int, ...], dealt: Sequence[DealtRows], result: Mapping[str, Any]
+    ) -> Any:
         """A row that always holds was left out, and has 0."""
         values = np.zeros(shape).ravel()
         for entries, agent, name in dealt:
@@ -110,6 +119,18 @@ class ValueTransfer:
             found = result["multipliers"] if agent is None else own.get("local_multipliers", {})
             values[entries] = np.array(found.get(name), float).ravel()
         return values.reshape(shape)[()]
+
+
+def status_of(result: Any) -> str:
+    """CVXPY's word for how the solve ended."""
+    if result.reason == "unbounded":
+        return cp.UNBOUNDED
+    return _STATUS.get(result.status, cp.SOLVER_ERROR)
+
+
+def value_without_point(problem: Any, status: str) -> float | None:
+    worst = np.inf if isinstance(problem.objective, cp.Minimize) else -np.inf
+    return {cp.INFEASIBLE: worst, cp.UNBOUNDED: -worst}.get(status)
 
 
 def _reshape_dual_values(cone: Any) -> None:
@@ -127,12 +148,13 @@ def _require_finite(parameter: cp.Parameter, entries: Array) -> None:
     if np.isinf(entries).any():
         raise InputError(
             f"the Parameter {quoted(parameter.name())} is infinite. Only a limit may be, if it stands alone on its "
-            "side of <= or >=, and has an infinite entry when you call load, solve or start"
+            "side of <= or >=, and has an infinite entry when you call load, solve, start or connect"
         )
 
 
 def _as_stored(variable: cp.Variable, value: Array) -> Any:
-    return sp.dia_array(value) if variable.attributes["diag"] else np.asarray(value)
+    value = np.asarray(value).reshape(variable.shape)
+    return sp.dia_array(value) if variable.attributes["diag"] else value
 
 
 def _masked(value: Array, entries: Integers) -> Any:

@@ -1,6 +1,7 @@
 """Where our cost and rows differ from CVXPY's, and where an answer does not hold by CVXPY's own values."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.cvxpy import compat
 from pushpull_net.model.cvxpy.atoms import cones
 from pushpull_net.model.cvxpy.dealing import Dealing
-from pushpull_net.model.cvxpy.extraction import RELATIONS, Extraction
+from pushpull_net.model.cvxpy.extraction import RELATIONS, Extraction, Relation
 from pushpull_net.model.cvxpy.refusals import OBJECTIVE_PLACE
 from pushpull_net.model.cvxpy.verify.compiled import CompiledRows
 from pushpull_net.model.cvxpy.verify.evaluation import Evaluation, Noise
@@ -61,9 +62,36 @@ class Verifier:
     ) -> str | None:
         """`slack` is the relative error that the answer's cost and rows may have."""
         point = self._with_twins_alike(point)
+        slack = max(slack, _AGREEMENT)
         theirs = Evaluation(self._extraction, point, _ROUNDING, uses_stand_ins=True)
-        difference = next(self._differences(CompiledRows(parts, self._dealing), point, theirs), None)
-        return difference or next(self._breaches(point, objective, max(slack, _AGREEMENT)), None)
+        true = Evaluation(self._extraction, point, Noise(slack, slack), uses_stand_ins=False)
+        faults = chain(
+            self._differences(CompiledRows(parts, self._dealing), point, theirs),
+            self._breaches(true, objective, abs(objective), slack),
+        )
+        return next(faults, None)
+
+    def at_own_answer(
+        self, part: AgentPart, point: Array, terms: Sequence[Relation], total: float, slack: float
+    ) -> str | None:
+        """The same for one owner's part. The cost's error is relative to `total`, the sum of all agents' costs."""
+        point = self._with_twins_alike(point)
+        slack = max(slack, _AGREEMENT)
+        compiled = CompiledRows([part], self._dealing)
+        values = compiled.at(point).values
+        cost = self._sense * values[0]
+        theirs = Evaluation(self._extraction, point, _ROUNDING, uses_stand_ins=True)
+        true = Evaluation(self._extraction, point, Noise(slack, slack), uses_stand_ins=False)
+        faults = chain(
+            self._differences(compiled, point, theirs),
+            self._breaches(true, cost, np.fmax(abs(cost), abs(total)), slack),
+            *(_understated(true, term, values[compiled.rows_of(term)], slack) for term in terms),
+        )
+        return next(faults, None)
+
+    def compiled_objective_at(self, part: AgentPart, point: Array) -> float:
+        """Ours, of one owner's part."""
+        return self._sense * CompiledRows([part], self._dealing).at(point).values[0]
 
     def objective_at(self, point: Array) -> float:
         """CVXPY's, or NaN."""
@@ -92,10 +120,9 @@ class Verifier:
                 within = np.where(is_dealt, allowed[rows], _allowance(abs(ours)))
                 yield from _differing(relation.place, theirs, relation.expression, ours, within)
 
-    def _breaches(self, point: Array, objective: float, slack: float) -> Iterator[str]:
+    def _breaches(self, theirs: Evaluation, objective: float, size: float, slack: float) -> Iterator[str]:
         """With every atom at its true value, which also tests the reductions, the cones and the domains."""
-        theirs = Evaluation(self._extraction, point, Noise(slack, slack), uses_stand_ins=False)
-        allowed = np.array([slack * (1 + abs(objective))])
+        allowed = np.array([slack * (1 + size)])
         yield from _differing(OBJECTIVE_PLACE, theirs, self._objective, np.array([objective]), allowed)
         yield from _outside_domains(OBJECTIVE_PLACE, theirs, slack)
         for place, constraint in self._extraction.stated:
@@ -130,6 +157,16 @@ def _violation(theirs: Evaluation, constraint: Any, slack: float) -> str | None:
     excess = abs(value) if sense == "==" else sign * value
     entries = _beyond_noise(theirs, constraint.expr, excess, slack)
     return f"{_entry(constraint.expr, entries[0])} by {excess[entries[0]]:.3g}" if len(entries) else None
+
+
+def _understated(theirs: Evaluation, term: Relation, ours: Array, slack: float) -> Iterator[str]:
+    """The coupled row holds with our value of the term, so it holds in CVXPY if sign * (CVXPY's value) <= ours."""
+    excess = term.sign * theirs.value(term.expression) - ours
+    entries = _beyond_noise(theirs, term.expression, excess, slack)
+    if len(entries):
+        k = entries[0]
+        yield f"{term.place}{_entry(term.expression, k)} takes {excess[k]:.3g} more of its row in CVXPY"
+    yield from _outside_domains(term.place, theirs, slack)
 
 
 def _outside_domains(place: str, theirs: Evaluation, slack: float) -> Iterator[str]:

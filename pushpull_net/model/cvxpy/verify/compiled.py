@@ -11,7 +11,7 @@ from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.compiler.tightening import Tightening
 from pushpull_net.model.cvxpy.dealing import Dealing
 from pushpull_net.model.cvxpy.extraction import Relation, Tie
-from pushpull_net.model.cvxpy.forms import Integers
+from pushpull_net.model.cvxpy.forms import ONE, Integers
 from pushpull_net.model.cvxpy.symbols import SHARED
 from topology_server.common.blocks import Array
 
@@ -53,21 +53,23 @@ class CompiledRows:
             for owner, declared in owners.items():
                 symbols[owner][declared.name] = declared.symbols.ravel()
         common = lower_agent(parts[0]).common
-        self._rhs = common.rhs
+        self._rhs = common.rhs if dealing.states_rhs else np.zeros_like(common.rhs)
         self._firsts: dict[tuple[int | None, str], int] = {
             (None, name): 1 + span.start for name, span in common.rows.items()
         }
         self._agents = []
         is_inequality = [False, *common.is_inequality]
-        shared = np.concatenate([np.zeros(0, np.int64), *(symbols[SHARED][v.name] for v in parts[0].shared)])
-        for part in parts:
+        # An agreement may have shared variables that an owner's rows do not hold, and any symbol serves for those.
+        by_variable = [symbols[SHARED].get(v.name, np.full(v.block.length, ONE)) for v in parts[0].shared]
+        shared = np.concatenate([np.zeros(0, np.int64), *by_variable])
+        for agent, part in enumerate(parts):
             rows = lower_agent(part)
             first = len(is_inequality)
             count = sum(block.length for block, _ in rows.local.constraints)
             is_inequality += rows.local.is_inequality[:count]
-            self._firsts |= {(part.index, block.name): first + at for block, at in rows.local.constraints}
+            self._firsts |= {(agent, block.name): first + at for block, at in rows.local.constraints}
             coupled = rows.used[rows.used >= len(shared)] - len(shared)
-            own = np.concatenate([shared, *(symbols[part.index][v.name] for v in part.private)])
+            own = np.concatenate([shared, *(symbols[agent][v.name] for v in part.private)])
             self._agents.append(
                 _AgentRows(part, own, np.concatenate([[0], 1 + coupled, first + np.arange(count)]))
             )
