@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from topology_server.common.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from pushpull_net.api.connection import Connection, connect
+    from pushpull_net.api.connection import Connection, check, connect
     from pushpull_net.api.fleet import Fleet
     from pushpull_net.api.result import AgentResult, Progress, Result
     from pushpull_net.api.solving import load, solve, solve_async, start
@@ -29,6 +29,7 @@ __all__ = [
     "Progress",
     "Result",
     "Scenario",
+    "check",
     "connect",
     "load",
     "solve",
@@ -47,6 +48,7 @@ _HOMES = {
     "Progress": "pushpull_net.api.result",
     "Result": "pushpull_net.api.result",
     "Scenario": "pushpull_net.model.scenario",
+    "check": "pushpull_net.api.connection",
     "connect": "pushpull_net.api.connection",
     "load": "pushpull_net.api.solving",
     "solve": "pushpull_net.api.solving",

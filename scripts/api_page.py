@@ -23,7 +23,7 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 GROUPS = {
     "Solving": ["load", "Scenario", "solve", "solve_async", "Options", "InputError"],
     "Results": ["Result", "AgentResult", "Iterates", "Progress"],
-    "Solving again": ["start", "Fleet", "connect", "Connection"],
+    "Solving again": ["start", "Fleet", "connect", "Connection", "check"],
     "Studies": ["sweep"],
     "Your own methods": ["Method", "LocalProblem", "Minimiser"],
 }
