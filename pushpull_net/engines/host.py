@@ -32,7 +32,10 @@ class DeclinedError(InputError):
 
 
 class HostedAgent:
-    """Making one compiles the part and starts nothing. Its sockets live in a thread of their own."""
+    """Making one compiles the part and starts nothing. Its sockets live in a thread of their own.
+
+    The fault simulation gives a `shell` and a `thread` that run in virtual time.
+    """
 
     def __init__(
         self,
@@ -49,6 +52,8 @@ class HostedAgent:
         allow_code: bool = False,
         keeps_updates: bool = True,
         on_fault: Callable[[ProcessFault], None] = inflict,
+        shell: Callable[..., AgentShell] = AgentShell,
+        thread: Callable[[], LoopThread] = LoopThread,
     ) -> None:
         if advertise is not None and advertise.host and is_wildcard(advertise.host):
             raise InputError(f"--advertise {advertise.host} is not an address that a neighbour can dial")
@@ -72,7 +77,7 @@ class HostedAgent:
             checkpoint=checkpoint,
             before_updates=part,
         )
-        self._shell = AgentShell(
+        self._shell = shell(
             self._participant,
             HostEffects(
                 self._take_ending,
@@ -88,7 +93,7 @@ class HostedAgent:
             server_wait,
             on_admission=self._take_over_files,
         )
-        self._thread = LoopThread()
+        self._thread = thread()
         self._running: Future[None] = Future()
         self._result: Future[dict[str, Any]] = Future()
         # These three belong to the sockets' thread.
@@ -122,10 +127,11 @@ class HostedAgent:
                     self._participant.stage(before)
                     raise
 
-    def ask(self, slot: int | None = None) -> None:
+    def ask(self, slot: int | None = None) -> Future[dict[str, Any]]:
         """Asks for a solve with the latest data. A request whose wait was broken off serves if it can."""
         self._result = Future()
         self._thread.post(partial(self._request, self._result, slot))
+        return self._result
 
     def result(self) -> dict[str, Any]:
         """Waits for the solve that was asked for. The result has this agent's entry alone.
