@@ -17,21 +17,20 @@ from topology_server.coordination.epochs import ToAgents
 from topology_server.coordination.faults import listing
 from topology_server.coordination.faults.fault_list import FaultList
 from topology_server.coordination.faults.injection import inject, to_cancel
-from topology_server.coordination.members.attendance import Attendance
 from topology_server.coordination.members.membership import Membership
-from topology_server.coordination.members.waiting import Wait
 from topology_server.coordination.modes import Mode
+from topology_server.coordination.reception import Reception
 from topology_server.coordination.rounds.pacing import Pacing
-from topology_server.coordination.solve import Solve
+from topology_server.coordination.settling import InForce
+from topology_server.coordination.solve import Lasting, Solve
 from topology_server.coordination.states import ENDED, OPEN, SOLVING, SolveState
 from topology_server.coordination.views import Awaiting, Scene
 from topology_server.network.graphs import Link
-from topology_server.protocol.events import MOST_ENDINGS, Event, Lineup, NoticeKind, SolveEnding, View
+from topology_server.protocol.events import MOST_ENDINGS, Event, Lineup, SolveEnding, View
 from topology_server.protocol.messages import AgentMessage, Poll, StateReport, Verdict
 from topology_server.protocol.rounds import RoundReport, Waiting
 from topology_server.protocol.solves import (
     AgentSolveMessage,
-    Declined,
     Dismissal,
     Final,
     History,
@@ -67,7 +66,7 @@ class Coordinator:
         self.results: list[dict[str, Any]] = []
         self.over = False
         self._mode = mode
-        self._settle_method = settle
+        self._settle = settle
         self._members = Membership(len(manifest.agents), absent, now)
         self._pacing = Pacing(settings.pace)
         self._faults = FaultList(settings.faults, manifest.agents, self.events)
@@ -76,7 +75,8 @@ class Coordinator:
         self._last_result: dict[str, Any] | None = None
         self._ticked_at = now
         self._tick_at = now
-        self._await_next_solve(not_before=now + _REDIAL_SECONDS)
+        self._lasting = Lasting(self._members, self._faults, self._pacing, self.outbox, self.events)
+        self._reception = Reception(manifest.agents, mode, self._lasting, not_before=now + _REDIAL_SECONDS)
         self._solve = self._new_solve(1, before=None)
         self.schedule = self._solve.epochs.schedule  # It is drawn with nobody absent.
         self._faults.line_up(Lineup(1, 0, settings.method, (), self.schedule))
@@ -85,10 +85,7 @@ class Coordinator:
 
     def resume(self, solve: int, slot: int | None) -> None:
         """Goes on after this solve and this slot, which a server before this one has finished."""
-        self._members.requests.advance(solve, slot)
-        if self._solve.state not in OPEN:
-            self._faults.solve = self._members.requests.last_solve + 1
-        self._decline_unfit(self._members.requests, self._ticked_at)
+        self._reception.resume(self._solve, solve, slot, self._ticked_at)
 
     @property
     def wake_at(self) -> float:
@@ -120,17 +117,17 @@ class Coordinator:
         """The agent has a new connection."""
         members = self._members
         if members.pids[agent] is not None and agent not in members.absent:
-            self._notice("agent_up", agent, "is back", now)
+            self._reception.notice(self._solve, "agent_up", agent, "is back", now)
         self._end_strikes(agent, now, is_new_connection=True)
         if agent not in members.away:
             self._solve.lost(agent, now)
         members.connect(agent, pid, port, now)
         if self._solve.concerns(agent):
-            self._wait.restart(now)
+            self._reception.wait.restart(now)
         if self._mode.joins_by_connecting or members.has_expired(agent):
             self.join(agent, now)
-        self._tell_absentees([agent])
-        self._settle(now)
+        self._reception.tell_absentees([agent])
+        self._move_on(now)
 
     def left(self, agent: int, now: float) -> None:
         """The agent's connection has closed."""
@@ -139,9 +136,9 @@ class Coordinator:
             return
         members.disconnect(agent, now)
         if agent not in members.absent and not self._has_last_ending:
-            self._notice("agent_down", agent, "has gone", now)
+            self._reception.notice(self._solve, "agent_down", agent, "has gone", now)
         self._solve.lost(agent, now)
-        self._settle(now)
+        self._move_on(now)
 
     def receive(self, agent: int, message: AgentMessage | AgentSolveMessage, now: float) -> None:
         self._members.heard_from(agent, now)
@@ -150,7 +147,7 @@ class Coordinator:
         solve = self._solve
         if isinstance(message, RoundReport):
             upshot = solve.epochs.receive(agent, message, now)
-            if upshot is None:  # This is nearly every message of a run, and it leaves nothing to settle.
+            if upshot is None:  # This is nearly every message of a run, and it leaves nothing to decide.
                 return
             solve.follow(upshot, now)
         elif isinstance(message, Waiting):
@@ -158,7 +155,7 @@ class Coordinator:
         elif isinstance(message, Ready):
             self._take_request(agent, message, now)
         elif isinstance(message, History):
-            self._take_history(message, now)
+            self._reception.take_history(solve, message, now)
         elif isinstance(message, Leave):
             self._take_leave(agent, now)
         elif isinstance(message, Final):
@@ -174,7 +171,7 @@ class Coordinator:
             solve.take_unable(agent, message, now)
         elif isinstance(message, Infeasible):
             solve.drop(agent, message.solve, message.message, now)
-        self._settle(now)
+        self._move_on(now)
 
     def tick(self, now: float) -> None:
         solve = self._solve
@@ -187,15 +184,16 @@ class Coordinator:
         if overdue:
             solve.epochs.sample_links(now)
         if solve.settings.allow_absent:
-            self._expire(solve.overstayed(now), "stayed away past its wait", now)
+            overstayed = solve.deadlines.overstayed(solve.settings, now)
+            self._reception.expire(solve, overstayed, "stayed away past its wait", now)
         solve.tick(now)
         self._ticked_at = now
         self._tick_at = min(now + interval, solve.wake_at)
         if self._is_gathering:
             self._check_gathering(now)
-        if self._is_waiting and (reminder := self._wait.reminder(now)):
-            self._tell_log("waiting", reminder, now)
-        self._settle(now)
+        if self._is_waiting:
+            self._reception.remind(self._solve, now)
+        self._move_on(now)
 
     @property
     def _is_gathering(self) -> bool:
@@ -208,7 +206,7 @@ class Coordinator:
         return self._is_gathering or self._solve.state is SolveState.WAITING
 
     def _check_gathering(self, now: float) -> None:
-        deadline = self._wait.deadline(self.settings.ask_wait)
+        deadline = self._reception.wait.deadline(self.settings.ask_wait)
         self._tick_at = min(self._tick_at, deadline)
         if now >= deadline:
             self.open(now)
@@ -236,33 +234,18 @@ class Coordinator:
         self._solve = self._new_solve(max(number, requests.last_solve + 1, *asked), before)
         self._solve.open(now)
         self._wake_for_time_limit(now)
-        self._settle(now)
+        self._move_on(now)
 
     def _new_solve(self, number: int, before: Solve | None) -> Solve:
+        in_force = InForce(self.manifest, self.settings, self._settle, self._faults)
         return Solve(
-            number,
-            self.manifest,
-            self.settings,
-            self._settle_method,
-            self._attendance,
-            self._wait,
-            self._members,
-            self._faults,
-            self._pacing,
-            self.outbox,
-            self.events,
-            before,
+            number, in_force, self._reception.attendance, self._reception.wait, self._lasting, before
         )
 
     def _wake_for_time_limit(self, now: float) -> None:
         self._tick_at = min(self._tick_at, now + (self._solve.settings.time_limit or math.inf))
 
-    def _await_next_solve(self, not_before: float) -> None:
-        names = self.manifest.agents
-        self._attendance = Attendance(names, self._members, self._faults)
-        self._wait = Wait(names, self._members, self._attendance, not_before)
-
-    def _settle(self, now: float) -> None:
+    def _move_on(self, now: float) -> None:
         """Closes the solve if it has all that it needs. Then the next may open, or all may be over."""
         if self._solve.has_all_finals:
             self._close(now)
@@ -271,7 +254,7 @@ class Coordinator:
         if self._has_last_ending:
             self.over = True
             return
-        if self._is_gathering and self._attendance.have_all_that_answer_asked(now):
+        if self._is_gathering and self._reception.attendance.have_all_that_answer_asked(now):
             self.open(now)
         else:
             self.over = self._mode.is_deserted(self._members)
@@ -288,12 +271,13 @@ class Coordinator:
                 solve.number, result["status"], result["message"], result["rounds"], result.get("slot")
             )
         )
-        self._await_next_solve(not_before=now)
-        self._decline_unfit(self._members.requests, now)
+        self._reception.await_next_solve(not_before=now)
+        self._reception.decline_unfit(solve, now)
         if self._mode.is_last_solve:
             return
-        if self._settle_method is not None and solve.settled is not None:
-            self.manifest, self.settings = solve.settled
+        if self._settle is not None and solve.in_force.settled is not None:
+            self.manifest = solve.in_force.manifest
+            self.settings = solve.in_force.settled.settings
         self._faults.next_solve(solve.number + 1)
         while self._late_faults:
             # The fault that a cancel names may have ended with the solve.
@@ -301,48 +285,13 @@ class Coordinator:
                 self._inject_between_solves(self._late_faults.pop(0))
 
     def _take_request(self, agent: int, request: Ready, now: float) -> None:
-        members = self._members
-        mode = self._mode
-        solve = self._solve
         if request.footprint is not None:
             request.footprint.check(self.manifest.width)
-        elif self._settle_method is not None:
+        elif self._settle is not None:
             raise ProtocolError("its request has no footprint")
-        if mode.is_stale(request, solve.number):
-            return
-        if members.has_expired(agent):
-            self.join(agent, now)
-        if mode.follows_earlier_rounds(request):
-            members.mark_under_way()
-        had_slots = members.requests.have_slots
-        members.requests.add(agent, request, now)
-        self._decline_unfit([agent], now)
-        if members.requests.have_slots and not had_slots:
-            self._decline_unfit(members.requests, now)
         if self.settings.ask_wait is not None:
             self._tick_at = min(self._tick_at, now + self.settings.ask_wait)
-
-        if solve.state not in OPEN or agent not in members.requests:
-            return
-        if solve.state is SolveState.FINISHING:
-            if mode.is_owed_ending(request, solve.number):
-                solve.tell_ending(agent)
-        elif solve.concerns(agent):
-            solve.try_to_run(now)
-        elif agent not in members.absent and mode.admits_latecomer(solve.journal.has_begun):
-            solve.admit(agent, now)
-
-    def _decline_unfit(self, agents: Iterable[int], now: float) -> None:
-        """Declines those of these agents' requests that no solve can take."""
-        requests = self._members.requests
-        for agent in list(agents):
-            request = requests[agent]
-            if objection := self._attendance.objection(agent, request):
-                requests.withdraw(agent)
-                self.outbox.append((agent, Declined(request.slot, objection)))
-                self._notice("refused", agent, f"is refused: {objection}", now)
-                if self._solve.state in SOLVING:
-                    self._solve.lost(agent, now)
+        self._reception.take_request(self._solve, agent, request, now)
 
     def _take_final(self, agent: int, final: Final) -> None:
         """An amended request may have crossed the ending. A request for the next solve comes only after this."""
@@ -350,42 +299,22 @@ class Coordinator:
             self._members.requests.withdraw(agent)
         self._solve.take_final(agent, final)
 
-    def _take_history(self, history: History, now: float) -> None:
-        if any(other >= len(self.manifest.agents) for other in history.absent):
-            raise ProtocolError("it named an absent agent that the scenario does not have")
-        if not self._mode.keeps_history:
-            return
-        self.resume(history.solve, history.slot)
-        was_absent = self._members.recall(history)
-        if was_absent is None:
-            return
-        for agent in was_absent:
-            if was_absent[agent]:
-                self.leave(agent, now)
-            else:
-                self.join(agent, now)
-                self._solve.admit(agent, now)
-
     # Membership
 
     def leave(self, agent: int, now: float) -> None:
-        if self._members.leave(agent):
-            self._notice("left", agent, "has left", now)
-            self._announce(now)
+        self._reception.leave(self._solve, agent, now)
 
     def join(self, agent: int, now: float) -> None:
-        if self._members.join(agent):
-            self._notice("joined", agent, "has joined", now)
-            self._announce(now)
+        self._reception.join(self._solve, agent, now)
 
     def write_off(self, agents: Collection[int], cause: str, now: float) -> None:
         """Whoever started these agents knows that they will not be back, so no solve need wait."""
         if self.settings.allow_absent:
-            self._expire(set(agents) - self._members.absent, cause, now)
+            self._reception.expire(self._solve, set(agents) - self._members.absent, cause, now)
         self._members.write_off(agents, cause)
         if any(map(self._solve.concerns, agents)):
             self._solve.try_to_run(now)
-        self._settle(now)
+        self._move_on(now)
 
     def _take_leave(self, agent: int, now: float) -> None:
         self.outbox.append((agent, Dismissal()))
@@ -393,47 +322,20 @@ class Coordinator:
             self._members.requests.withdraw(agent)
             self.leave(agent, now)
 
-    def _expire(self, agents: set[int], cause: str, now: float) -> None:
-        if not agents:
-            return
-        for agent in sorted(agents):
-            self._notice("left", agent, f"is taken to have left: {cause}", now)
-        self._members.expire(agents)
-        self._announce(now)
-
-    def _announce(self, now: float) -> None:
-        self._members.revise()
-        self._tell_absentees(self._members.connected)
-        self._solve.regroup(now)
-
-    def _tell_absentees(self, agents: Iterable[int]) -> None:
-        if self._mode.keeps_history:
-            news = self._members.absentees()
-            self.outbox += [(agent, news) for agent in agents]
-
-    def _notice(self, kind: NoticeKind, agent: int, text: str, now: float) -> None:
-        self._tell_log(kind, f"agent {self.manifest.agents[agent]} {text}", now)
-
-    def _tell_log(self, kind: NoticeKind, text: str, now: float) -> None:
-        if self._solve.state not in OPEN and not self._faults.has_ended:
-            self._faults.notice(kind, text)  # The list is the next solve's, under which this belongs.
-        else:
-            self._solve.journal.notice(kind, text, now)
-
     # The operator
 
     def interrupt(self, now: float) -> None:
         """Ends the solve that is open."""
         if self._solve.state in OPEN:
             self._solve.interrupt(now)
-            self._settle(now)
+            self._move_on(now)
 
     def time_out(self, now: float) -> bool:
         """The time limit has passed by another clock than ours. Returns False if the rounds have yet to begin."""
         if not self._solve.journal.has_begun:
             return False
         self._solve.time_out(now)
-        self._settle(now)
+        self._move_on(now)
         return True
 
     def stop(self, now: float) -> None:
@@ -449,7 +351,7 @@ class Coordinator:
             raise InputError(f"the run has already ended {solve.ending.status}")
         if solve.state in SOLVING:
             said = solve.inject(fault, now)
-            self._settle(now)
+            self._move_on(now)
             return said
         self.settings.require_usable_under([fault])
         if solve.state not in OPEN:
@@ -501,7 +403,9 @@ class Coordinator:
     def _awaiting(self) -> Awaiting | None:
         if not self._is_waiting:
             return None
-        attendance = self._attendance
+        attendance = self._reception.attendance
         return Awaiting(
-            attendance.slot, sorted(attendance.awaited()), self._wait.deadline(self.settings.ask_wait)
+            attendance.slot,
+            sorted(attendance.awaited()),
+            self._reception.wait.deadline(self.settings.ask_wait),
         )

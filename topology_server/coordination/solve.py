@@ -6,18 +6,18 @@ Whenever the agents or the method change, new `Epochs` take over at the same rou
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from topology_server.common.errors import InputError, ProtocolError, list_briefly
 from topology_server.common.numbering import numbering_without
 from topology_server.common.state_machine import StateMachine
 from topology_server.config.faults import Fault
-from topology_server.config.manifest import Manifest, Settings, Settle, Settled
+from topology_server.config.manifest import Manifest, Settings
 from topology_server.coordination import endings
+from topology_server.coordination.deadlines import Deadlines
 from topology_server.coordination.epochs import Epochs, ToAgents
 from topology_server.coordination.faults.fault_list import FaultList
 from topology_server.coordination.faults.injection import inject
-from topology_server.coordination.headings import order_notes
 from topology_server.coordination.journal import Journal
 from topology_server.coordination.members.attendance import Absence, Attendance
 from topology_server.coordination.members.membership import Membership
@@ -25,6 +25,7 @@ from topology_server.coordination.members.waiting import Wait
 from topology_server.coordination.results import Finals
 from topology_server.coordination.rounds.pacing import Pacing
 from topology_server.coordination.rounds.sequencer import Ended, Idle, Upshot
+from topology_server.coordination.settling import InForce
 from topology_server.coordination.states import (
     ENDED,
     OPEN,
@@ -44,53 +45,62 @@ _GRACE_SECONDS = 2.0
 _GRACE_SECONDS_AN_AGENT = 0.02
 
 
+class Lasting(NamedTuple):
+    """What stays the same from one solve to the next."""
+
+    members: Membership
+    faults: FaultList
+    pacing: Pacing
+    outbox: ToAgents
+    events: list[Event]
+
+
 class Solve(StateMachine[SolveState, SolveTrigger]):
     """Making one sends nothing. `before` is the last one, whose network it takes over."""
 
     def __init__(
         self,
         number: int,
-        manifest: Manifest,
-        settings: Settings,
-        settle: Settle | None,
+        in_force: InForce,
         attendance: Attendance,
         wait: Wait,
-        members: Membership,
-        faults: FaultList,
-        pacing: Pacing,
-        outbox: ToAgents,
-        events: list[Event],
+        lasting: Lasting,
         before: "Solve | None",
     ) -> None:
         super().__init__(SOLVE_TRANSITIONS)
+        manifest = in_force.manifest
         self.number = number
-        self.manifest = manifest
-        self.settings = settings
-        # This is what `settle` last gave. Where there is no such function, the engine has settled them.
-        self.settled = Settled(manifest, settings) if settle is None else None
+        self.in_force = in_force
         self.attendance = attendance
-        self.journal = Journal(manifest, events, follows_another=before is not None and before.state in ENDED)
+        follows_another = before is not None and before.state in ENDED
+        self.journal = Journal(manifest, lasting.events, follows_another)
         self.finals = Finals(manifest)
         self.ending: Finish | None = None
         self.wake_at = math.inf
-        self._settle = settle
+        self.deadlines = Deadlines(manifest.agents, lasting.members, self.journal)
         self._wait = wait
-        self._members = members
-        self._pacing = pacing
-        self._outbox = outbox
-        self._faults = faults
+        self._members = lasting.members
+        self._pacing = lasting.pacing
+        self._outbox = lasting.outbox
+        self._faults = lasting.faults
         self._taken_out: list[str] = []  # A `leave` has taken these agents out of the rounds.
-        self._notes: tuple[str, ...] = ()  # The agents are told these too.
         self._awaited: set[int] = set()  # These agents have been told the ending, and owe their final values.
-        self._opened_at = math.inf
         self._grace_ends = math.inf
         self.epochs: Epochs = before.epochs if before else self._epochs_without((), None)
+
+    @property
+    def manifest(self) -> Manifest:
+        return self.in_force.manifest
+
+    @property
+    def settings(self) -> Settings:
+        return self.in_force.settings
 
     def open(self, now: float) -> None:
         self.move(SolveTrigger.OPENED)
         self.journal.solve = self.number
         self._faults.solve = self.number
-        self._opened_at = now
+        self.deadlines.open(now)
         self.attendance.open()
         if self._pacing.is_held:
             self._pacing.hold(from_round=0)
@@ -139,10 +149,10 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self._end(endings.written_off(self._names(written_off), cause), now)
         elif members.requests.are_from_all(present):
             self._fix_slot()
-            if skipped := self.attendance.missing():
+            if skipped := self.attendance.skipped():
                 self._go_without(skipped, now)
-            elif self._has_settled(now):
-                self._halt()
+            else:
+                self._halt_once_settled(now)
 
     def _fix_slot(self) -> None:
         """The solve also takes the agents' numbering."""
@@ -172,27 +182,17 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
                 "left", f"{solve} is without {self.manifest.agents[agent]}, {cause.value}", now
             )
 
-    def _has_settled(self, now: float) -> bool:
-        """Whether the manifest and the settings in force suit the footprints. If not, it lines up anew, or ends."""
-        if self._settle is None:
-            return True
-        requests = self._members.requests
-        footprints = {agent: found for agent in self.epochs.present if (found := requests[agent].footprint)}
-        self._notes = order_notes({self.manifest.agents[agent]: footprints[agent] for agent in footprints})
+    def _halt_once_settled(self, now: float) -> None:
         try:
-            settled = self._settle(
-                footprints, [entry.fault for entry in self._faults.unfinished() if entry.live]
-            )
+            is_new = self.in_force.follow(self._members.requests, self.epochs.present)
         except InputError as error:
             self._end(endings.no_method(str(error)), now)
-            return False
-        if settled is self.settled:
-            return True
-        self.settled = settled
-        self.manifest, self.settings = settled
-        self.journal.is_maximised = self.manifest.maximize
-        self.regroup(now, is_forced=True)
-        return False
+            return
+        if is_new:
+            self.journal.is_maximised = self.manifest.maximize
+            self.regroup(now, is_forced=True)
+        else:
+            self._halt()
 
     def _halt(self) -> None:
         settings = self.settings
@@ -232,7 +232,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.epochs = self._epochs_without(absent, self.epochs)
         schedule = self.epochs.schedule
         lineup = Lineup(self.number, self.journal.round, self.settings.method, absent, schedule)
-        if self.settled is not None:
+        if self.in_force.settled is not None:
             lineup = replace(lineup, manifest=self.manifest, settings=self.settings)
         self.journal.line_up(lineup)
         self._faults.line_up(lineup)
@@ -294,8 +294,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         if verdict.reason == "own_constraints" and self.settings.drop_infeasible:
             self.drop(agent, self.number, verdict.message, now)
             return
-        if verdict.reason == "stalled" and self._can_fall_back():
-            self._fall_back(now)
+        if verdict.reason == "stalled" and self.in_force.can_fall_back():
+            self.journal.notice("recovered", self.in_force.fall_back(self.journal.round), now)
+            self.regroup(now, is_forced=True)
             return
         self.journal.figures = figures or self.journal.figures
         ending = Finish(verdict.status, verdict.message, verdict.reason)
@@ -303,15 +304,6 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self._cut_short(ending, now)
         else:
             self._end(ending, now)
-
-    def _can_fall_back(self) -> bool:
-        return self.settings.can_fall_back_under(entry.fault for entry in self._faults.unfinished())
-
-    def _fall_back(self, now: float) -> None:
-        cause = f"{self.settings.method} stalled at round {self.journal.round:,}"
-        self.settings = self.settings.fallen_back(cause)
-        self.journal.notice("recovered", f"{cause}, so {self.settings.method} takes over", now)
-        self.regroup(now, is_forced=True)
 
     def drop(self, agent: int, solve: int, message: str, now: float) -> None:
         """The agent's own constraints cannot hold. It is told so at once, and the rest go on without it."""
@@ -371,39 +363,15 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         if upshot is not None:
             self.follow(upshot, now)
 
-    def overstayed(self, now: float) -> set[int]:
-        """The agents that have been missing for longer than their wait."""
-        members = self._members
-        wait = self.settings.agent_wait if members.is_under_way else self.settings.join_wait
-        has_waited = self.state in OPEN and now - self._opened_at >= wait
-        if has_waited or (members.is_under_way and self.settings.allow_absent):
-            return members.missing_for(wait, now) - members.absent
-        return set()
-
     def _check_waits(self, now: float) -> None:
-        members = self._members
-        settings = self.settings
         if self.journal.has_begun:
-            members.mark_under_way()
-        lost = set() if settings.allow_absent else self._those_present(self.overstayed(now))
-        # Start-up is not on the clock, but a wait for a lost agent is.
-        clock_start = self._opened_at if self.journal.follows_another else self.journal.began_at
-        deadline = clock_start + (settings.time_limit or math.inf)
-        split = self.epochs.ending_if_split(settings.partition_wait, members.ports, now)
-
-        if lost:
-            lost |= self._those_present(members.unreachable(now))
-            is_all = len(lost) == len(self.epochs.present) > 1
-            self._end(endings.agent_lost(self._names(lost), is_all, settings, members.is_under_way), now)
-        elif now >= deadline:
-            missing = self._those_present(members.unreachable(now))
-            self._cut_short(endings.time_limit(settings, self._names(missing)), now)
-        elif split is not None:
-            self._end(split, now)
-        else:
-            self.wake_at = deadline
-            if self.state is SolveState.WAITING:
-                self._check_requests(now)
+            self._members.mark_under_way()
+        if ended := self.deadlines.ending(self.settings, self.epochs, now):
+            self.follow(ended, now)
+            return
+        self.wake_at = self.deadlines.time_limit_at(self.settings)
+        if self.state is SolveState.WAITING:
+            self._check_requests(now)
 
     def _check_requests(self, now: float) -> None:
         deadline = self._wait.deadline(self.settings.ask_wait)
@@ -412,11 +380,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             return
         late = self._wait.bound_by_ask_wait()
         self._fix_slot()
-        missing = self.attendance.missing()
-        self._go_without(
-            {agent: cause for agent, cause in missing.items() if agent in late or cause is Absence.SKIPPED},
-            now,
-        )
+        self._go_without(dict.fromkeys(sorted(late), Absence.LATE) | self.attendance.skipped(), now)
 
     # Endings
 
@@ -437,7 +401,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
     def _cut_short(self, ending: Finish, now: float) -> None:
         """Where they can, a few uncounted rounds first find the objective and the violation at the last point."""
         self._decide(ending, SolveTrigger.CUT_SHORT, now)
-        is_whole = self.epochs.is_connected and not self._those_present(self._members.unreachable(now))
+        is_whole = self.epochs.is_connected and not any(
+            map(self.epochs.includes, self._members.unreachable(now))
+        )
         if self.state is not SolveState.MEASURING:
             self._tell_all(now)
         elif self.journal.has_begun and is_whole:
@@ -467,7 +433,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         assert self.ending is not None
         self.epochs.stop()
         self._start_grace(now)
-        notes = (*self._notes, *self.settings.notes)
+        notes = self.in_force.notes
         if self.journal.round > 0:
             notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures)
         attendance = self.attendance
@@ -503,6 +469,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         """Returns the result."""
         assert self.ending is not None
         self.move(SolveTrigger.FINALS_IN)
+        self.deadlines.close()
         self._members.requests.advance(self.number, self.attendance.slot)
         if self.journal.has_begun:
             self.journal.sample_last(self.finals.estimates(), self.finals.consensus(self.epochs.present), now)
@@ -511,9 +478,6 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         result = self.finals.result(self.ending, self._reported.method_reason, notes, self._members.pids)
         result["residuals"]["consensus"] = self.journal.figures.consensus
         return result
-
-    def _those_present(self, agents: Collection[int]) -> set[int]:
-        return set(filter(self.epochs.includes, agents))
 
     def _names(self, agents: Collection[int]) -> str:
         return list_briefly([self.manifest.agents[agent] for agent in sorted(agents)])

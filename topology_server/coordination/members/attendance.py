@@ -110,10 +110,10 @@ class Attendance:
         self.is_fixed = True
         self._requests.advance(0, self._fixed_slot)
 
-    def missing(self) -> dict[int, Absence]:
-        """The agents that are expected, and have not asked for the slot that has been fixed."""
-        others = sorted(agent for agent in self.expected() if not self._has_asked_for_slot(agent))
-        return {agent: Absence.SKIPPED if agent in self._requests else Absence.LATE for agent in others}
+    def skipped(self) -> dict[int, Absence]:
+        """The agents that are expected, and have asked for another slot than the one that has been fixed."""
+        askers = sorted(self.expected().intersection(self._requests))
+        return {agent: Absence.SKIPPED for agent in askers if not self._has_asked_for_slot(agent)}
 
     def _has_asked_for_slot(self, agent: int) -> bool:
         return agent in self._requests and self._requests[agent].slot == self._fixed_slot

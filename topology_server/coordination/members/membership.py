@@ -76,10 +76,10 @@ class Membership:
     def revise(self) -> None:
         self._revision += 1
 
-    def recall(self, history: History) -> dict[int, bool] | None:
-        """Of the agents that this server has never seen, whether each was absent. It is None unless that is news."""
+    def recall(self, history: History) -> dict[int, bool]:
+        """Of the agents that this server has never seen, whether each was absent. It is empty unless that is news."""
         if history.revision <= self._recalled:
-            return None
+            return {}
         self._recalled = history.revision
         self._revision = max(self._revision, history.revision)
         absent = set(history.absent)
