@@ -12,6 +12,7 @@ from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.deploy.split import write_split
 from pushpull_net.engines import host
 from tests.support.common import PUSHPULL
+from tests.support.interrupts import interrupt, solve_while
 from tests.support.network import processes
 from tests.support.plants import DEMAND, assert_dispatched, plants
 from topology_server.transport.addresses import parse_address
@@ -39,19 +40,6 @@ class Deployment:
 
     def connect(self, name, **options):
         return pushpull_net.connect(self._split / name, self.address, listen=LOOPBACK, **options)
-
-
-def solve_while(connection, action):
-    """Solves, and does `action` once the request is made and the wait begins."""
-    wait = host.await_any
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(host, "await_any", lambda *pending: (action(), wait(*pending)))
-        return connection.solve()
-
-
-def interrupt(connection, after=lambda: None):
-    with pytest.raises(KeyboardInterrupt):
-        solve_while(connection, lambda: (after(), signal.default_int_handler(signal.SIGINT, None)))
 
 
 def test_after_ctrl_c_the_next_solve_is_for_the_latest_data(split):

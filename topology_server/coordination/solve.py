@@ -148,16 +148,16 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             cause = members.written_off[written_off[0]]
             self._end(endings.written_off(self._names(written_off), cause), now)
         elif members.requests.are_from_all(present):
-            self._fix_slot()
+            self._decide_slot()
             if skipped := self.attendance.skipped():
                 self._go_without(skipped, now)
             else:
                 self._halt_once_settled(now)
 
-    def _fix_slot(self) -> None:
+    def _decide_slot(self) -> None:
         """The solve also takes the agents' numbering."""
         requests = self._members.requests
-        self.attendance.fix_slot()
+        self.attendance.decide_slot()
         asked = [requests[agent].solve for agent in requests if self.attendance.is_told_ending(agent)]
         self.number = max(self.number, requests.last_solve + 1, *asked)
         self.journal.solve = self.number
@@ -379,7 +379,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self.wake_at = min(self.wake_at, deadline)
             return
         late = self._wait.bound_by_ask_wait()
-        self._fix_slot()
+        self._decide_slot()
         self._go_without(dict.fromkeys(sorted(late), Absence.LATE) | self.attendance.skipped(), now)
 
     # Endings
@@ -414,7 +414,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
 
     def _decide(self, ending: Finish, trigger: SolveTrigger, now: float) -> None:
         self.move(trigger)
-        self._fix_slot()
+        self._decide_slot()
         self.ending = ending
         self.journal.stop(now)
         if self.journal.has_begun:

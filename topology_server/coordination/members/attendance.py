@@ -1,6 +1,6 @@
 """Who takes part in one solve, and which slot it is for.
 
-The slot is the earliest that any agent which is expected has asked for. It is fixed only when all have asked, or the
+The slot is the earliest that any agent which is expected has asked for. It is decided only when all have asked, or the
 wait for them is over, so the order in which requests come makes no difference. From then on that slot has opened.
 """
 
@@ -26,14 +26,14 @@ class Attendance:
     """It is made when the solve before has closed, so that it also knows who is awaited between the two."""
 
     def __init__(self, names: Sequence[str], members: Membership, faults: FaultList) -> None:
-        self.is_fixed = False  # The slot can no longer change.
+        self.is_decided = False  # The slot can no longer change.
         self.absent: tuple[int, ...] = ()  # These are the excluded, and those that a `leave` has taken out.
         self._names = names
         self._members = members
         self._requests = members.requests
         self._faults = faults
         self._is_open = False
-        self._fixed_slot: int | None = None
+        self._decided_slot: int | None = None
         self._excluded: dict[int, Absence] = {}  # These agents are not told the ending.
 
     # Who takes part
@@ -56,7 +56,7 @@ class Attendance:
         """Lets in an agent that was absent, unless this solve is not the one for it. Returns whether it did."""
         if self._excluded.get(agent) in (None, Absence.INFEASIBLE):
             return False
-        if self.is_fixed and not self._has_asked_for_slot(agent):
+        if self.is_decided and not self._has_asked_for_slot(agent):
             return False
         del self._excluded[agent]
         return True
@@ -96,8 +96,8 @@ class Attendance:
 
     @property
     def slot(self) -> int | None:
-        if self.is_fixed or not self._requests.have_slots:
-            return self._fixed_slot
+        if self.is_decided or not self._requests.have_slots:
+            return self._decided_slot
         return self._requests.earliest_slot(
             self.expected() if self._any_expected_has_asked() else self._requests
         )
@@ -105,23 +105,23 @@ class Attendance:
     def _any_expected_has_asked(self) -> bool:
         return not self.expected().isdisjoint(self._requests)
 
-    def fix_slot(self) -> None:
-        self._fixed_slot = self.slot
-        self.is_fixed = True
-        self._requests.advance(0, self._fixed_slot)
+    def decide_slot(self) -> None:
+        self._decided_slot = self.slot
+        self.is_decided = True
+        self._requests.advance(0, self._decided_slot)
 
     def skipped(self) -> dict[int, Absence]:
-        """The agents that are expected, and have asked for another slot than the one that has been fixed."""
+        """The agents that are expected, and have asked for another slot than the one that has been decided."""
         askers = sorted(self.expected().intersection(self._requests))
         return {agent: Absence.SKIPPED for agent in askers if not self._has_asked_for_slot(agent)}
 
     def _has_asked_for_slot(self, agent: int) -> bool:
-        return agent in self._requests and self._requests[agent].slot == self._fixed_slot
+        return agent in self._requests and self._requests[agent].slot == self._decided_slot
 
     def objection(self, agent: int, request: Ready) -> str | None:
         """Why no solve can take this request, if none can."""
         last_slot = self._requests.last_slot
-        if self.is_fixed and self.is_told_ending(agent):
+        if self.is_decided and self.is_told_ending(agent):
             return None  # It takes part in the open solve, and may have to ask again after a restart.
         if request.slot is None and self._requests.have_slots:
             return "the request has no slot, and other agents' requests have one; give the slot that the data is for"

@@ -28,13 +28,13 @@ class Wait:
 
     def restart(self, now: float) -> None:
         """An agent of a solve that had all its requests must ask again, or for the first time."""
-        if self._attendance.is_fixed:
+        if self._attendance.is_decided:
             self._not_before = max(self._not_before, now)
             self._reminded_at = now
             self._interval = _REMINDER_SECONDS
 
     def deadline(self, ask_wait: float | None) -> float:
-        """When the agents that have not asked are late. Once the slot is fixed, one that is lost has its own wait."""
+        """When the agents that have not asked are late. Once the slot is decided, one that is lost has its own wait."""
         attendance = self._attendance
         if ask_wait is None or not self.bound_by_ask_wait():
             return math.inf
@@ -45,7 +45,7 @@ class Wait:
 
     def bound_by_ask_wait(self) -> set[int]:
         awaited = self._attendance.awaited()
-        return awaited.difference(self._members.away) if self._attendance.is_fixed else awaited
+        return awaited.difference(self._members.away) if self._attendance.is_decided else awaited
 
     def reminder(self, now: float) -> str | None:
         """A line for the log, if one is due."""
