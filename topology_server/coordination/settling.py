@@ -25,6 +25,15 @@ class InForce:
     def notes(self) -> tuple[str, ...]:
         return (*self._notes_on_headings, *self.settings.notes)
 
+    @property
+    def reported(self) -> Settings:
+        """A solve that ends before `auto` has the footprints to pick from names no method as picked."""
+        if self.settled is not None:
+            return self.settings
+        return self.settings.model_copy(
+            update={"method": self.settings.method_asked_for, "method_reason": ""}
+        )
+
     def follow(self, requests: Mapping[int, Ready], present: tuple[int, ...]) -> bool:
         """Returns whether they were settled anew. Raises InputError if no method can take these agents' parts."""
         if self._settle is None:

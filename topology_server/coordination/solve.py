@@ -437,20 +437,13 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         if self.journal.round > 0:
             notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures)
         attendance = self.attendance
-        summary = self.journal.summary(self.number, attendance.slot, self._reported, attendance.absent, notes)
+        summary = self.journal.summary(
+            self.number, attendance.slot, self.in_force.reported, attendance.absent, notes
+        )
         message = endings.completed(self.ending, summary.figures, attendance.describe_absent())
         self.ending = replace(self.ending, message=message[:MOST_TEXT], summary=summary)
         for agent in list(self._members.requests):
             self.tell_ending(agent)
-
-    @property
-    def _reported(self) -> Settings:
-        """A solve that ends before `auto` has the footprints to pick from names no method as picked."""
-        if self.settled is not None:
-            return self.settings
-        return self.settings.model_copy(
-            update={"method": self.settings.method_asked_for, "method_reason": ""}
-        )
 
     def tell_ending(self, agent: int) -> None:
         assert self.ending is not None
@@ -475,7 +468,9 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self.journal.sample_last(self.finals.estimates(), self.finals.consensus(self.epochs.present), now)
         self._faults.move_to(self.journal.round, self.journal.seconds(now))
         notes = [f"the run ended before this fault was due: {fault}" for fault in self._faults.end_solve()]
-        result = self.finals.result(self.ending, self._reported.method_reason, notes, self._members.pids)
+        result = self.finals.result(
+            self.ending, self.in_force.reported.method_reason, notes, self._members.pids
+        )
         result["residuals"]["consensus"] = self.journal.figures.consensus
         return result
 
