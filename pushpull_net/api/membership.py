@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.engines.checks import check_agreement, check_own_part
-from pushpull_net.model.agreement import Agreement, is_agreement, load_agreement
+from pushpull_net.model.agreement import Agreement, load_agreement
 from pushpull_net.model.agreement.description import agreement_text
 from pushpull_net.model.agreement.loading import FileOrDict
 from pushpull_net.model.compiler.part import AgentPart
@@ -52,7 +52,10 @@ def is_split(folder: Any, own: Belongings) -> bool:
             f"{given[0]}: it goes with an agreement's file, but {path} is a folder; a split's folder has its own "
             "key and part"
         )
-    return not given and not is_agreement(path)
+    if os.path.exists(path):
+        return os.path.isdir(path)
+    # A path that is missing is refused as what it looks like.
+    return not given and not path.lower().endswith((".toml", ".json"))
 
 
 def split_member(folder: Any, server: Address | None, insecure: bool) -> Membership:

@@ -308,7 +308,7 @@ def test_a_solve_with_no_answer_for_this_owner_leaves_none(ending, status):
         ({"cap": [1, 2, 3]}, "'cap'.*dimensions"),
         ({"cap": [1, np.nan]}, "'cap'.*NaN"),
         ({"cap": "many"}, "'cap'.*a number is needed"),
-        ({"cap": [1, np.inf]}, "'cap' is infinite"),
+        ({"cap": [1, np.inf]}, "'cap'.*(is infinite|must be real)"),  # CVXPY itself refuses it before 1.9.
         ({"lode": [1, 2]}, "no Parameter 'lode'.*'load'"),
     ],
 )
