@@ -100,7 +100,8 @@ def test_the_python_page_prints_what_it_says(tmp_path):
 
 
 def test_a_cvxpy_model_goes_on_to_hosts_that_lack_cvxpy(shell, address, tmp_path):
-    code = "".join(blocks("docs/cvxpy.md", "python"))
+    # An owner's program needs a server, so test_connect.py runs that one.
+    code = "".join(block for block in blocks("docs/cvxpy.md", "python") if "connect(" not in block)
     assert python(code, tmp_path).splitlines() == re.findall(r"  # (.*)", code)
     assert blocks("README.md", "python") == blocks("docs/cvxpy.md", "python")[:1]
 

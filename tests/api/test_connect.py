@@ -1,6 +1,8 @@
 """`connect` and `check` under an agreement: an owner's mistakes, and CVXPY parts over real sockets."""
 
 import json
+import re
+import runpy
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -14,6 +16,7 @@ from pushpull_net.model.cvxpy.atoms import cones
 from tests.deploy.test_mishaps import interrupt
 from tests.support.common import run_cli
 from tests.support.network import PATIENCE, processes
+from tests.test_manual import blocks
 
 GAS = {"variables": {"q": {"size": 2}}, "minimize": "sum_squares(q)", "terms": {"demand": "q"}}
 
@@ -126,6 +129,7 @@ def test_so_is_a_wrong_key_folder_address_or_method(site, never_dials, tmp_path)
 
     key = site.keys["coal"]
     refused("^key = None", site.file)
+    refused("file not found", tmp_path / "missing.toml", None)
     refused("^key: .* is not listed", site.file, key=site.keys["stranger"])
     refused("^key: .*a split's folder has its own", tmp_path, key=key)
     refused("^part: .*a split's folder has its own", tmp_path, part=MINE)
@@ -216,3 +220,21 @@ def test_an_answer_that_fails_in_cvxpy_is_not_optimal_for_its_owner(site, monkey
             result = me.solve()
     assert (result.status, result.reason, mine.status) == ("round_limit", "mismatch", "user_limit")
     assert "constraints[0] is violated" in result.message
+
+
+def test_the_owners_program_in_the_manual(tmp_path, monkeypatch, capsys):
+    (code,) = (block for block in blocks("docs/cvxpy.md", "python") if "connect(" in block)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "agreement.toml").write_text(
+        '[constraints]\ndemand = { sense = "==", size = 24, rhs = 50 }\n'
+        f'[server]\nkey = "{make_key("server-key")}"\n[agents.coal]\nkey = "{make_key("coal-key")}"\n'
+    )
+    with processes() as start:
+        server = start(
+            "serve", "agreement.toml", "--key", "server-key", "--repeat", "--listen", "127.0.0.1:0"
+        )
+        address = server.says(r"Listening on (\S+)")[1]
+        (program := tmp_path / "coal.py").write_text(code.replace("localhost:7400", address))
+        runpy.run_path(str(program))
+    costs = re.findall(r"^\d optimal (\S+)", capsys.readouterr().out, re.M)
+    assert list(map(float, costs)) == pytest.approx([24 * (50 * price + 250) for price in (30, 45)], rel=1e-5)
