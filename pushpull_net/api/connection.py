@@ -6,15 +6,15 @@ import weakref
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from pushpull_net.api.arguments import checked
-from pushpull_net.api.membership import (
-    Belongings,
+from pushpull_net.api.agent_setup import (
+    OwnArguments,
     PartLike,
     is_split,
-    listed_member,
+    listed_setup,
     own_report,
-    split_member,
+    split_setup,
 )
+from pushpull_net.api.arguments import checked
 from pushpull_net.api.result import Result, result_of
 from pushpull_net.engines.host import HostedAgent
 from pushpull_net.methods.certificates.rows import PROMISE
@@ -182,7 +182,7 @@ def connect(
         ConnectionError: The server could not be reached within `join_wait`.
     """
     address = None if server is None else _server_address(server)
-    own = Belongings(key, part, terms, shared)
+    own = OwnArguments(key, part, terms, shared)
     insecure = checked("insecure", insecure)
     allow_code = checked("allow_code", allow_code)
     options: dict[str, Any] = {
@@ -193,22 +193,22 @@ def connect(
         "server_wait": checked("server_wait", server_wait),
     }
     if is_split(folder, own):
-        member = split_member(folder, address, insecure)
+        setup = split_setup(folder, address, insecure)
     else:
-        member = listed_member(folder, own, address, insecure, allow_code)
+        setup = listed_setup(folder, own, address, insecure, allow_code)
     agent = HostedAgent(
-        member.part,
-        member.credentials,
-        member.server,
+        setup.part,
+        setup.credentials,
+        setup.server,
         repeat=True,
         allow_code=allow_code,
-        keeps_updates=member.model is None,
+        keeps_updates=setup.model is None,
         **options,
     )
-    agent.warnings = member.warnings
+    agent.warnings = setup.warnings
     for warning in agent.new_warnings(agent.warnings):
         warnings.warn(warning, stacklevel=2)
-    return Connection(agent, member.model)
+    return Connection(agent, setup.model)
 
 
 def check(
@@ -235,7 +235,7 @@ def check(
     Raises:
         InputError: The agreement, the part or another argument cannot be used.
     """
-    return own_report(agreement, Belongings(key, part, terms, shared), checked("allow_code", allow_code))
+    return own_report(agreement, OwnArguments(key, part, terms, shared), checked("allow_code", allow_code))
 
 
 def _server_address(given: object) -> Address:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 PartLike = FileOrDict | Any  # or a CVXPY problem
 
 
-class Belongings(NamedTuple):
+class OwnArguments(NamedTuple):
     """The arguments that go with an agreement, as the owner gave them."""
 
     key: Any
@@ -33,7 +33,7 @@ class Belongings(NamedTuple):
     shared: Any
 
 
-class Membership(NamedTuple):
+class AgentSetup(NamedTuple):
     part: AgentPart
     credentials: Credentials
     server: Address
@@ -41,7 +41,7 @@ class Membership(NamedTuple):
     model: "OwnModel | None" = None  # There is one if the part is a CVXPY problem.
 
 
-def is_split(folder: Any, own: Belongings) -> bool:
+def is_split(folder: Any, own: OwnArguments) -> bool:
     """Whether it is meant as a split's folder, and not as an agreement."""
     if isinstance(folder, Mapping):
         return False
@@ -58,16 +58,16 @@ def is_split(folder: Any, own: Belongings) -> bool:
     return not given and not path.lower().endswith((".toml", ".json"))
 
 
-def split_member(folder: Any, server: Address | None, insecure: bool) -> Membership:
+def split_setup(folder: Any, server: Address | None, insecure: bool) -> AgentSetup:
     if server is None:
         refuse_argument("server", server, 'an address, as in "host:7400", since a split has none')
     party, part = read_agent_part(Path(folder))
-    return Membership(part, party.credentials(Path(folder), insecure), server, _warnings_on(part))
+    return AgentSetup(part, party.credentials(Path(folder), insecure), server, _warnings_on(part))
 
 
-def listed_member(
-    source: FileOrDict, own: Belongings, server: Address | None, insecure: bool, allow_code: bool
-) -> Membership:
+def listed_setup(
+    source: FileOrDict, own: OwnArguments, server: Address | None, insecure: bool, allow_code: bool
+) -> AgentSetup:
     """Raises InputError for any mistake that can be found on the owner's host."""
     from pushpull_net.deploy.listed import server_of  # A split needs no `cryptography`.
 
@@ -79,10 +79,10 @@ def listed_member(
         check_own_part(agreement, part, allow_code)
     server = server_of(agreement, server, 'server="host:7400"')
     warnings = _warnings_on(part) if model is None else model.warnings
-    return Membership(part, credentials, server, [*agreement.warnings, *warnings], model)
+    return AgentSetup(part, credentials, server, [*agreement.warnings, *warnings], model)
 
 
-def own_report(source: FileOrDict, own: Belongings, allow_code: bool) -> str:
+def own_report(source: FileOrDict, own: OwnArguments, allow_code: bool) -> str:
     """What `pushpull check` prints for this owner."""
     agreement = load_agreement(source)
     name = None if own.key is None else _key_holder(agreement, own.key, insecure=False)[0]
@@ -104,7 +104,7 @@ def _key_holder(agreement: Agreement, key: Any, insecure: bool) -> tuple[str, Cr
         return listed_agent(agreement, Path(folder), insecure)
 
 
-def _model_of(agreement: Agreement, agent: str, own: Belongings) -> "OwnModel | None":
+def _model_of(agreement: Agreement, agent: str, own: OwnArguments) -> "OwnModel | None":
     """The translation of a CVXPY part. Any other part is only checked for its type here."""
     if is_problem(own.part):
         from pushpull_net.model.cvxpy.owner.model import OwnModel  # It imports CVXPY.
