@@ -150,10 +150,7 @@ def _left_off(
     # The numbers must not go back to before a solve that began, even if it has no result.
     begun = max(description.get("solve", 1), _last_traced(folder / files.TRACE))
     slots = [int(row["slot"]) for row in solves if row["slot"]]
-    endings = [
-        SolveEnding(solve, result["status"], result["message"], result["rounds"], result.get("slot"))
-        for solve, result in results
-    ]
+    endings = [SolveEnding.of(solve, result) for solve, result in results]
     return Earlier(max([begun - 1, *ended]), max(slots, default=None), endings)
 
 

@@ -227,9 +227,17 @@ def _read_faults(
     for record in faults_in_log(unfinished, planned, agents, {}, last_id):
         if record.state == "holding" and (record.solve, record.spec) not in stored:
             records.append(record)
-    # A solve that a restarted server took up again may have told of a fault twice.
-    latest = {(record.solve, record.id, record.spec): record for record in records}
-    return sorted(latest.values(), key=lambda record: (record.solve, record.id))
+    return sorted(_each_once(records), key=lambda record: (record.solve, record.id))
+
+
+def _each_once(records: list[FaultRecord]) -> list[FaultRecord]:
+    """A server that takes up a solve again tells of its faults again. The latest record in which one held stands."""
+    kept: dict[tuple[int, int, str], FaultRecord] = {}
+    for record in records:
+        key = record.solve, record.id, record.spec
+        if key not in kept or record.began is not None:
+            kept[key] = record
+    return list(kept.values())
 
 
 def _number(cell: str) -> float:

@@ -146,17 +146,33 @@ def test_a_kill_before_the_description_is_in_place_leaves_a_folder_that_counts_a
 
 
 def test_a_solve_that_is_taken_up_again_reads_as_one(tmp_path):
+    held = FaultRecord(
+        1,
+        "drop probability=0.5 until_round=6",
+        "drop",
+        "over",
+        False,
+        5,
+        0,
+        6,
+        began=0,
+        ended=6,
+        outcome="expired",
+    )
     with Server(tmp_path) as first:
         first.solve(1)
         first.run(5, rounds=[0, 10, 20, 30, 40])
+        first.folder.observe(held)
     with Server(tmp_path) as second:
         assert second.earlier.solve == 4
         second.run(5, rounds=[15, 25])
+        second.folder.observe(replace(held, began=None, ended=15, outcome="before_resume"))
         second.end(5)
     run = read_run(tmp_path)
     assert solves(tmp_path) == [1, 5]
     assert run.trace["round"].tolist() == run.rounds.tolist() == [0, 10, 15, 25]
     assert run.trace["sent"].tolist() == [1, 2, 5, 6]
+    assert run.faults == [held]
 
 
 def test_members_may_come_and_go_and_each_solve_keeps_its_names(tmp_path):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 
 import pytest
@@ -23,7 +24,7 @@ class Day:
         scenario = pushpull_net.load(EXAMPLES / "buildings.toml")
         write_split(scenario, folder / "split")
         self.out = folder / "out"
-        flags = "--repeat", "--json", "--listen", "127.0.0.1:0", "--out", self.out
+        flags = "--repeat", "--json", "--listen", "127.0.0.1:0", "--out", self.out, "--ask-wait", 600
         self.server = start("serve", folder / "split" / "server", *flags, *DASHBOARD)
         listening = self.server.says(r"Listening on (\S+)")[1]
         self.address = self.server.says(LINK_LINE)[1]
@@ -134,6 +135,7 @@ def test_each_solve_has_its_own_events_and_ending(page, day):
 
     assert day.solve(school={"stored": 20})["absent"] == ["flats"]
     expect(following.locator(".badge")).to_have_text("optimal")
+    expect(following.locator(".solve p")).to_contain_text("Without flats")
     expect(page.locator("#absent")).to_have_text("absent: flats")
     expect(infeasible.locator(".badge")).to_have_text("infeasible")
     expect(infeasible.locator(".solve p")).to_contain_text("school")
@@ -142,3 +144,19 @@ def test_each_solve_has_its_own_events_and_ending(page, day):
     press_for_agent(page, "flats", "Bring back")
     expect(page.locator("#absent")).to_be_hidden()
     assert day.solve()["absent"] == []
+
+
+def test_the_page_says_who_is_awaited_for_which_slot_and_for_how_long(page, day):
+    marked = page.locator("#network .agent.awaited")
+    expect(marked).to_have_count(3)
+    for name in ("bakery", "flats"):
+        day.agents[name].tell('{"@slot": 7}')
+    expect(page.locator("#awaited")).to_have_text(re.compile(r"^slot 7 awaits: school · \d+\ss left$"))
+    expect(page.locator("#status")).to_have_text("waiting")
+    expect(marked).to_have_attribute("data-agent", "school")
+
+    day.agents["school"].tell('{"@slot": 7}')
+    day.result()
+    expect(page.locator("#solve")).to_have_text(f"solve {day.solves}, slot 7, waiting for the next")
+    expect(log_of(page, day.solves).locator(".solve")).to_contain_text("slot 7")
+    day.solve()

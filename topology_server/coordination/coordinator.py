@@ -266,11 +266,7 @@ class Coordinator:
             result["solve"] = solve.number
         self.results.append(result)
         self._last_result = result
-        self._endings.append(
-            SolveEnding(
-                solve.number, result["status"], result["message"], result["rounds"], result.get("slot")
-            )
-        )
+        self._endings.append(SolveEnding.of(solve.number, result))
         self._reception.await_next_solve(not_before=now)
         self._reception.decline_unfit(solve, now)
         if self._mode.is_last_solve:

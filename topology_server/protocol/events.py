@@ -1,7 +1,7 @@
 """What a run shows to those who watch it: the terminal, the run folder and the dashboard."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -179,6 +179,12 @@ class SolveEnding:
     message: str
     rounds: int
     slot: int | None = None
+    absent: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, solve: int, result: Mapping[str, Any]) -> "SolveEnding":
+        absent = tuple(result["absent"])
+        return cls(solve, result["status"], result["message"], result["rounds"], result.get("slot"), absent)
 
 
 @dataclass(frozen=True)

@@ -67,12 +67,13 @@ function makeGroup(solve) {
   return { item, heading, slot, status, rounds, message, list };
 }
 
-// The message of an `optimal` ending is left out, since it would say much the same under every solve.
+// The message of an `optimal` ending says much the same under every solve, unless it tells who was absent and why.
 function drawEnding(group, ending) {
   const slot = ending?.slot ?? null;
   showText(group.slot, slot === null ? "" : `slot ${slot}`);
   showText(group.status, ending?.status ?? "");
   setAttribute(group.status, "data-state", ending?.status ?? "");
   setText(group.rounds, ending ? `after ${counted(ending.rounds, "round")}` : "");
-  showText(group.message, ending && ending.status !== "optimal" ? ending.message : "");
+  const isNotable = ending && (ending.status !== "optimal" || ending.absent.length > 0);
+  showText(group.message, isNotable ? ending.message : "");
 }
