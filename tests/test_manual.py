@@ -58,16 +58,46 @@ def python(code, folder):
     return subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True, timeout=200)
 
 
+def agree(shell, folder, keygen, agreement, parts):
+    """Each party starts in an empty folder, makes its key, and gets the agreement. Each plant writes its part."""
+    for party in ("server", *parts):
+        (folder / party).mkdir()
+        key = said(shell(f"cd {party}; {keygen}")).splitlines()[-1]
+        agreement = agreement.replace(f"{party.upper()}_KEY", key)
+    for party in ("server", *parts):
+        (folder / party / "agreement.toml").write_text(agreement)
+    for plant, part in parts.items():
+        (folder / plant / "part.toml").write_text(part)
+
+
+def solved_by_owners(shell, serve, agent, plants):
+    """Each plant's power."""
+    owners = [shell(f"cd {plant}; {agent}") for plant in plants]
+    assert "optimal" in said(shell(f"cd server; {serve}"))
+    return [float(re.search(r"power = (\S+)", said(owner))[1]) for owner in owners]
+
+
+def test_three_owners_follow_the_page_on_deployment(shell, address, tmp_path):
+    keygen, check, start = blocks("docs/deploy.md", "sh")[:3]
+    agreement, coal = blocks("docs/deploy.md", "toml")
+    parts = {"coal": coal, "gas": coal.replace("square", "2 * square")}
+    agree(shell, tmp_path, keygen, agreement.replace("SERVER_HOST:7400", address), parts)
+    digests = {re.search(r"Digest +(\w+)", said(shell(f"cd {plant}; {check}")))[1] for plant in parts}
+    assert len(digests) == 1
+    assert solved_by_owners(shell, *start.splitlines(), parts) == pytest.approx([6, 3], abs=1e-3)
+
+
 def test_the_readme(shell, address, tmp_path):
     saved_files("README.md", tmp_path)
     own, lan, figures = [b for b in blocks("README.md", "sh") if not any(word in b for word in ELSEWHERE)]
     powers = re.findall(r"\.power = (\S+)", said(shell(own)))
     assert [float(power) for power in powers] == pytest.approx([6, 3], abs=1e-3)
 
-    split, serve, *agents = [line.partition("#")[0].replace("SERVER", address) for line in lan.splitlines()]
-    said(shell(split))
-    for party in [shell(f"{serve} --listen {address}"), *map(shell, agents)]:
-        assert "optimal" in said(party)
+    scenario, agreement = blocks("README.md", "toml")
+    parts = dict(re.findall(r"\[agents\.(\w+)\]\n(.*?)(?:\n\n|\Z)", scenario, re.S))
+    keygen, serve, agent = lan.splitlines()
+    agree(shell, tmp_path, keygen, agreement.replace("SERVER_HOST:7400", address), parts)
+    assert solved_by_owners(shell, serve, agent, parts) == pytest.approx([6, 3], abs=1e-3)
 
     said(shell(figures))
     assert len(list((tmp_path / "runs" / "paper").glob("figure-[1-4]-*.pdf"))) == 4
