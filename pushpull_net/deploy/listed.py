@@ -6,16 +6,16 @@ from pushpull_net.deploy.keys import listed_credentials, public_key
 from pushpull_net.model.agreement import Agreement
 from topology_server.common.errors import InputError
 from topology_server.transport.addresses import Address
-from topology_server.transport.credentials import ADMIN, SERVER, Credentials, agent_party
+from topology_server.transport.credentials import ADMIN, SERVER, Credentials
 
 
 def listed_agent(agreement: Agreement, key_folder: Path, insecure: bool = False) -> tuple[str, Credentials]:
     """The name of the agent that has this key, and its credentials."""
     key = public_key(key_folder)
-    for index, name in enumerate(agreement.manifest.agents):
-        if agreement.keys[agent_party(index)] == key:
-            return name, listed_credentials(key_folder, agreement.keys, agreement.digests, insecure)
-    raise _not_listed(agreement, key_folder, key, "an agent's", "[agents.NAME]")
+    name = agreement.holder_of(key)
+    if name is None or name in (SERVER, ADMIN):
+        raise _not_listed(agreement, key_folder, key, "an agent's", "[agents.NAME]")
+    return name, listed_credentials(key_folder, agreement.keys, agreement.digests, insecure)
 
 
 def listed_party(agreement: Agreement, party: str, key_folder: Path, insecure: bool = False) -> Credentials:
@@ -34,14 +34,11 @@ def server_of(agreement: Agreement, given: Address | None, option: str = "--serv
 
 
 def _not_listed(agreement: Agreement, key_folder: Path, key: str, wanted: str, table: str) -> InputError:
-    owners = {SERVER: "the server", ADMIN: "the admin"}
-    owners |= {agent_party(index): f"agent {name}" for index, name in enumerate(agreement.manifest.agents)}
-    for party, listed in agreement.keys.items():
-        if listed == key:
-            return InputError(
-                f"{agreement.origin} lists the key in {key_folder} for {owners[party]}, and this needs {wanted} key, "
-                f"under {table}"
-            )
+    if holder := agreement.holder_of(key):
+        owner = f"the {holder}" if holder in (SERVER, ADMIN) else f"agent {holder}"
+        return InputError(
+            f"{agreement.origin} lists the key in {key_folder} for {owner}, and this needs {wanted} key, under {table}"
+        )
     return InputError(
         f"the key in {key_folder} is not listed in {agreement.origin}; give {wanted} key, or have every party's "
         f'copy list this one under {table}, as key = "{key}"'

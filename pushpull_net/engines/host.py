@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from pushpull_net.agent.checkpoint import replace_file
 from pushpull_net.agent.fence import Fence
@@ -29,6 +29,13 @@ from topology_server.transport.credentials import Credentials
 
 class DeclinedError(InputError):
     """The server will not solve for this request, and the agent is free to make another."""
+
+
+class _Question(NamedTuple):
+    """What the caller has asked about. The part has the data as it was then."""
+
+    part: AgentPart
+    slot: int | None
 
 
 class HostedAgent:
@@ -96,9 +103,11 @@ class HostedAgent:
         self._thread = thread()
         self._running: Future[None] = Future()
         self._result: Future[dict[str, Any]] = Future()
-        # These three belong to the sockets' thread.
+        self._is_unread = False  # The caller's wait for the latest result was broken off.
+        # These four belong to the sockets' thread.
         self._awaited = self._result
-        self._slot: int | None = None  # The caller has asked about this slot.
+        self._question = _Question(part, None)
+        self._is_solved = False  # The server has given the ending for that question.
         self._is_outdated = False  # The solve under way has older data, or another slot, than the caller's.
 
     @property
@@ -130,7 +139,7 @@ class HostedAgent:
     def ask(self, slot: int | None = None) -> Future[dict[str, Any]]:
         """Asks for a solve with the latest data. A request whose wait was broken off serves if it can."""
         self._result = Future()
-        self._thread.post(partial(self._request, self._result, slot))
+        self._thread.post(partial(self._request, self._result, _Question(self.part, slot), self._is_unread))
         return self._result
 
     def result(self) -> dict[str, Any]:
@@ -138,7 +147,10 @@ class HostedAgent:
 
         Raises DeclinedError if no solve can take the request.
         """
-        return self._unless_ended(self._result)
+        self._is_unread = True
+        result = self._unless_ended(self._result)
+        self._is_unread = False
+        return result
 
     def new_warnings(self, notes: Iterable[str]) -> list[str]:
         """Those of these notes that have not been shown yet, which the caller then shows."""
@@ -172,16 +184,23 @@ class HostedAgent:
             if self._fence is not None and self._fence.take() and self._kept is not None:
                 self._kept.restore()
 
-    def _request(self, result: Future[dict[str, Any]], slot: int | None) -> None:
+    def _request(self, result: Future[dict[str, Any]], question: _Question, is_unread: bool = False) -> None:
+        slot = question.slot
+        if question.part is not self.part:
+            return  # The caller has stopped waiting, and has set data that may be for another slot.
+        if is_unread and self._is_solved and slot is not None and question == self._question:
+            result.set_result(self._awaited.result())  # That slot would be refused now.
+            return
         self._awaited = result
-        self._slot = slot
+        self._question = question
+        self._is_solved = False
         self._is_outdated = self._participant.is_asking and not self._shell.amend(slot)
         if not self._participant.is_asking:
             self._shell.ask(slot=slot)
 
     def _ask_again(self) -> None:
         if self._is_outdated:  # or else the caller has asked in the meantime
-            self._request(self._awaited, self._slot)
+            self._request(self._awaited, self._question)
 
     def _take_refusal(self, declined: Declined) -> None:
         if self._is_outdated:
@@ -195,6 +214,7 @@ class HostedAgent:
             self._thread.post(self._ask_again)  # after this solve's final values have gone out
             return
         self._is_outdated = False
+        self._is_solved = is_from_server
         part = self._participant.part
         entry = {"pid": os.getpid(), **point.entry(part)}
         private = {variable.name for variable in part.private}
@@ -206,8 +226,8 @@ class HostedAgent:
             "notes": self.warnings + result["notes"] + unmet,
             "agents": {part.agent: entry},
         }
-        if self._slot is not None:
-            result["slot"] = self._slot
+        if self._question.slot is not None:
+            result["slot"] = self._question.slot
         if ending.summary is not None:
             self.tol = ending.summary.tol
             if self._participant.repeats:

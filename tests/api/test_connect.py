@@ -179,7 +179,11 @@ def test_a_control_loop_with_a_refused_slot_and_an_absence(site):
 
             coal.cap.value = -1
             assert solve(9).absent == ["coal"]
-            coal.assert_holds_no_answer()
+            assert (coal.problem.status, coal.problem.value, coal.p.value) == (
+                "infeasible",
+                float("inf"),
+                None,
+            )
             coal.cap.value = 9
             solve(10)
             coal.assert_holds([2, 5])

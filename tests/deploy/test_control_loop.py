@@ -249,6 +249,34 @@ def test_after_ctrl_c_a_standing_request_takes_the_next_slot(loop):
     assert_all([gas.solve(slot=2), second.result(PATIENCE)], 2, absent=["hydro"], coal=5)
 
 
+def test_a_slot_that_was_solved_after_ctrl_c_still_gives_its_answer_once(loop):
+    loop.serve("--absent", "hydro")
+    coal = loop.connect("coal")
+    gas = loop.connect("gas")
+    interrupt(coal, slot=1)
+    assert_all([gas.solve(slot=1), loop.server.answer(), coal.solve(slot=1)], 1, absent=["hydro"])
+    with pytest.raises(pushpull_net.InputError, match="slot 1 has already"):
+        coal.solve(slot=1)
+
+
+def test_data_that_is_set_after_a_second_ctrl_c_is_not_solved_for_the_slot_before(loop):
+    loop.serve("--absent", "hydro", "--allow-absent", "--fault", "cut from_round=4")
+    coal = loop.connect("coal")
+    gas = loop.agent("gas")
+    gas.tell('{"@slot": 1}')
+    interrupt(coal, after=lambda: loop.server.says("fault: cut"), slot=1)
+    interrupt(coal, slot=2)  # This waits for the solve of slot 1 to end.
+    coal.update(cost=3)
+    loop.fault("heal")
+    assert_all([gas.answer()], 1, absent=["hydro"])
+    gas.tell('{"@slot": 2}')
+    loop.server.says("slot 2 is waiting for coal to ask")
+    third = loop.ask(coal, slot=3)
+    assert_all([gas.answer()], 2, absent=["coal", "hydro"])
+    gas.tell('{"@slot": 3}')
+    assert_all([gas.answer(), third.result(PATIENCE)], 3, absent=["hydro"], coal=3)
+
+
 @pytest.mark.parametrize("method", ["auto", "fixed"])
 def test_drop_infeasible_gives_the_rest_a_plan_and_the_dropped_agent_the_cause(loop, method):
     loop.serve("--drop-infeasible", "--method", method)

@@ -114,7 +114,9 @@ class OwnModel:
         point = self._point(part, plain, unused=0.0)
         status = status_of(result)
         lacks_point = status in WITH_A_POINT and not np.isfinite(point).all()
-        if self._agent in result.absent or lacks_point:
+        # One agent's own constraints make the problem infeasible whoever takes part. Any other ending is the others'.
+        is_of_others = self._agent in result.absent and result.reason != "own_constraints"
+        if is_of_others or lacks_point:
             status = cp.SOLVER_ERROR
         if status in WITH_A_POINT:
             self._values.write_values(self._point(part, plain, unused=np.nan), plain)
