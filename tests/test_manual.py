@@ -19,7 +19,7 @@ from tests.support.common import EXAMPLES, ROOT, run_cli
 from tests.support.network import processes
 from topology_server.protocol.messages import Reason, Status
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md")), *EXAMPLES.rglob("*.md")]
 # `scripts/test` cannot run itself, and test_compose.py has Docker.
 ELSEWHERE = ("scripts/", "docker ")
 
