@@ -93,7 +93,6 @@ class Reception:
                 self.leave(solve, agent, now)
             else:
                 self.join(solve, agent, now)
-                solve.admit(agent, now)
 
     # Membership
 
@@ -103,9 +102,12 @@ class Reception:
             self._announce(solve, now)
 
     def join(self, solve: Solve, agent: int, now: float) -> None:
+        """A solve whose slot has yet to be decided waits for the agent, as for any other."""
         if self._members.join(agent):
             self.notice(solve, "joined", agent, "has joined", now)
             self._announce(solve, now)
+            if self._mode.admits_latecomer(solve.journal.has_begun):
+                solve.admit(agent, now)
 
     def expire(self, solve: Solve, agents: set[int], cause: str, now: float) -> None:
         if not agents:

@@ -1,0 +1,37 @@
+"""Races in a control loop that the fault simulation has found, each as the few messages that make it."""
+
+from pushpull_net import load
+from pushpull_net.engines.settings import resolve_settings
+from tests.support.plants import plants
+from topology_server.coordination.coordinator import Coordinator
+from topology_server.coordination.modes import Repeating
+from topology_server.protocol.solves import Open, Ready
+
+SCENARIO = load(plants())
+
+
+def serving(connected, absent=(), **flags):
+    settings = resolve_settings(SCENARIO.manifest, **flags)
+    coordinator = Coordinator(SCENARIO.manifest, settings, Repeating(), 0.0, absent)
+    for agent in connected:
+        coordinator.joined(agent, 1, 0.0)
+    return coordinator
+
+
+def ask(coordinator, agent, slot, solve=1):
+    coordinator.receive(agent, Ready(solve, is_resuming=False, slot=slot), 0.0)
+
+
+def sent(coordinator, kind):
+    return {agent: message for agent, message in coordinator.outbox if isinstance(message, kind)}
+
+
+def test_an_agent_that_joins_before_the_slot_is_decided_is_awaited():
+    coordinator = serving([0], absent=[2])
+    ask(coordinator, 0, slot=7)  # The solve opens, since it has only to wait for agent 1 to connect.
+    coordinator.joined(2, 1, 0.0)
+    coordinator.joined(1, 1, 0.0)
+    ask(coordinator, 1, slot=7)
+    assert not sent(coordinator, Open) and list(coordinator.view().awaited) == [2]
+    ask(coordinator, 2, slot=7)
+    assert [opening.absent for opening in sent(coordinator, Open).values()] == [()] * 3
