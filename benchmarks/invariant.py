@@ -1,13 +1,16 @@
 """Checks, before every batch of rounds of a simulation, that each share is counted exactly once."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
+from pushpull_net.agent.core import Agent
 from pushpull_net.agent.exchanges.iterate import IterateExchange
 from pushpull_net.agent.exchanges.reduce import ReduceExchange
-from pushpull_net.engines.simulator import SERVER, Simulation
-from topology_server.protocol.messages import Begin
+from pushpull_net.engines.simulator import SERVER
+from topology_server.coordination.coordinator import Coordinator
+from topology_server.protocol.messages import Begin, Halt
 from topology_server.protocol.rounds import Done, Proceed, Rounds, Route
 
 _TOLERANCE, _ROUNDING = 1e-7, 1e-13
@@ -17,6 +20,11 @@ class BrokenInvariant(Exception):
     pass
 
 
+class Watched(Protocol):
+    coordinator: Coordinator
+    agents: Mapping[int, Agent]  # These are the agents that are alive and have been told of a solve.
+
+
 class InvariantWatch:
     """A simulation's `tap`: the shares held, with those that are stale or lost, add up to what they track.
 
@@ -24,7 +32,7 @@ class InvariantWatch:
     the shares, so steps are not checked for the rest of an epoch that they have touched.
     """
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Watched) -> None:
         self.checks = 0
         self._simulation = simulation
         self._lost: dict[int, list[tuple[int, int]]] = {}  # by sender: (round, target)
@@ -34,11 +42,13 @@ class InvariantWatch:
         self._largest = 0.0  # of the shares in this epoch, whose rounding errors stay in the sums
 
     def __call__(self, sender: int, receiver: int, message: Any) -> None:
-        if isinstance(message, Begin):
+        if isinstance(message, Halt):
+            self._epoch = -1  # A restarted server may use an epoch's number again, if nobody heard it begin.
+        elif isinstance(message, Begin):
             self._lost, self._checked, self._is_distorted = {}, None, False
             self._present = {receiver} | (self._present if message.epoch == self._epoch else set())
             self._epoch, self._largest = message.epoch, 0.0
-        elif isinstance(message, Done):
+        elif isinstance(message, Done) and message.epoch == self._epoch:
             for round, source in message.missed:
                 self._lost.setdefault(source, []).append((round, self._index(sender)))
         elif sender == SERVER and isinstance(message, Rounds | Route | Proceed):
@@ -58,8 +68,10 @@ class InvariantWatch:
         return -1 if agent is None else agent.problem.index
 
     def _runners(self) -> dict[int, Any]:
+        """There are none if an agent has left the epoch with its shares, and the server has yet to hear of it."""
         agents = [agent for party, agent in self._simulation.agents.items() if party in self._present]
-        return {agent.problem.index: agent.runner.rounds for agent in agents if agent.runner is not None}
+        runners = {agent.problem.index: agent.runner.rounds for agent in agents if agent.runner is not None}
+        return runners if len(runners) == len(self._present) else {}
 
     def _check(self, phase: int, round: int) -> None:
         held, tracked = [], []

@@ -1,4 +1,4 @@
-"""Seeded simulations that mix every fault with updates, leaves and joins, and judge every ending.
+"""Seeded simulations that mix every fault with updates, leaves, joins and slots, and judge every ending.
 
 python -m benchmarks.chaos --count 10000
 python -m benchmarks.chaos --first 17 --count 1 --verbose               # replays one seed
@@ -12,7 +12,8 @@ import time
 from collections import Counter
 from functools import partial
 
-from benchmarks.chaos.trial import METHODS, outcome
+from benchmarks.chaos.outcomes import KINDS, outcome
+from benchmarks.chaos.trial import METHODS
 from pushpull_net.api.parallel import in_parallel
 
 
@@ -21,11 +22,14 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--kind", choices=list(KINDS), help="by default, odd seeds are control loops")
     parser.add_argument("--method", choices=list(METHODS))
     parser.add_argument("--no-repair", action="store_true")
     parser.add_argument("--verbose", action="store_true")
     args = parser.parse_args()
-    work = partial(outcome, method=args.method, repair=not args.no_repair, verbose=args.verbose)
+    work = partial(
+        outcome, kind=args.kind, method=args.method, repair=not args.no_repair, verbose=args.verbose
+    )
     seeds, began = range(args.first, args.first + args.count), time.perf_counter()
     is_parallel = min(args.jobs, args.count) > 1 and not args.verbose
     seen: Counter[str] = Counter()

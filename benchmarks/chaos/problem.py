@@ -9,7 +9,7 @@ sparse one, each shares an entry of x and a row with either neighbour on a chain
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -22,6 +22,12 @@ class Member:
     entries: list[int]  # S_i
     rows: list[int]
     data: dict[str, np.ndarray]
+
+
+class Optimum(NamedTuple):
+    cost: float
+    x: np.ndarray
+    u: dict[str, np.ndarray]  # by agent
 
 
 class Problem:
@@ -71,31 +77,41 @@ class Problem:
         rows = {row for name in present for row in self.members[name].rows}
         return self.cap > 0 and len(rows) == len(self.demand)
 
-    def error(self, points: Mapping[str, Mapping[str, Any]]) -> float:
-        """The worst relative cost error or violation among these agents, at any one's copy of x."""
-        weights, targets, rows, constant = self._matrices(list(points))
-        is_shared = np.arange(len(weights)) < self._size
-
-        def cost(z: np.ndarray) -> float:
-            return weights @ z**2 - 2 * targets @ z + constant
-
-        def excess(z: np.ndarray) -> float:
-            return (weights * is_shared) @ z**2 / 2 - self.cap
+    def optimum(self, present: Sequence[str]) -> Optimum:
+        weights, targets, rows, constant = self._matrices(present)
 
         def minimiser(toll: float) -> np.ndarray:
             """Subject to the rows, with this multiplier on the ball."""
+            is_shared = np.arange(len(weights)) < self._size
             inverse = 1 / np.where(weights > 0, weights * (1 + toll / 2 * is_shared), np.inf)
             prices = np.linalg.solve(rows * inverse @ rows.T, rows @ (inverse * targets) - self.demand)
             return inverse * (targets - prices @ rows)
 
-        toll = brentq(lambda toll: excess(minimiser(toll)), 0, 1e4) if excess(minimiser(0)) > 0 else 0
-        best, private = cost(minimiser(toll)), np.concatenate([point["u"] for point in points.values()])
+        def excess(toll: float) -> float:
+            return self._excess(weights, minimiser(toll))
+
+        z = minimiser(brentq(excess, 0, 1e4) if excess(0) > 0 else 0)
+        ends = np.cumsum([self._size, *(len(self.members[name].rows) for name in present)])
+        x, *private = np.split(z, ends[:-1])
+        cost = weights @ z**2 - 2 * targets @ z + constant
+        return Optimum(float(cost), x, dict(zip(present, private, strict=True)))
+
+    def error(self, points: Mapping[str, Mapping[str, Any]]) -> float:
+        """The worst relative cost error or violation among these agents, at any one's copy of x."""
+        weights, targets, rows, constant = self._matrices(list(points))
+        best = self.optimum(list(points)).cost
+        private = np.concatenate([point["u"] for point in points.values()])
         errors = []
         for point in points.values():
             z = np.concatenate([point["x"], private]).astype(float)
-            errors += [abs(cost(z) - best) / (1 + best), excess(z) / (1 + self.cap)]
+            cost = weights @ z**2 - 2 * targets @ z + constant
+            errors += [abs(cost - best) / (1 + best), self._excess(weights, z) / (1 + self.cap)]
             errors += list(np.abs(rows @ z - self.demand) / (1 + self.demand))
         return float(np.max(errors))
+
+    def _excess(self, weights: np.ndarray, z: np.ndarray) -> float:
+        """The ball's left side, less its cap."""
+        return weights[: self._size] @ z[: self._size] ** 2 / 2 - self.cap
 
     def _matrices(self, present: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """In z = (x, u), the cost is weights . z^2 - 2 targets . z + constant, and rows @ z == demand."""

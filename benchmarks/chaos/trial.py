@@ -2,8 +2,6 @@
 
 import math
 import random
-import time
-import traceback
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ import numpy as np
 
 from benchmarks.chaos.draws import Faults, draw_network
 from benchmarks.chaos.problem import Problem
-from benchmarks.invariant import BrokenInvariant, InvariantWatch
+from benchmarks.invariant import InvariantWatch
 from pushpull_net import load
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
@@ -182,26 +180,3 @@ class Trial:
             self.worst_error = max(self.worst_error, error)
             if not error <= PROMISE * self.settings.tol:
                 raise FalseEnding(f"it is off by {error:.1e}, yet {ending}")
-
-
-class Outcome(NamedTuple):
-    complaint: str
-    seen: Counter[str]
-    error: float
-    seconds: float
-
-
-def outcome(seed: int, method: str | None, repair: bool, verbose: bool) -> Outcome:
-    began = time.process_time()
-    trial, complaint = Trial(seed, method, repair, print if verbose else id), ""
-    try:
-        trial.run()
-        trial.seen["passed"] += 1
-    except (Failure, BrokenInvariant) as error:
-        trial.seen["false"] += isinstance(error, FalseEnding)
-        complaint = f"{type(error).__name__}: {error}"
-    except Exception:
-        complaint = traceback.format_exc(limit=None if verbose else -1).strip()
-    trial.seen["invariant checks"] = trial.invariant.checks
-    complaint = complaint and f"seed {seed}, {trial.method}: {complaint}"
-    return Outcome(complaint, trial.seen, trial.worst_error, time.process_time() - began)
