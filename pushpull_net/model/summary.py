@@ -251,7 +251,8 @@ def _part(agent: Mapping[str, Any]) -> str:
     words = [f"{what} {list_briefly(names)}" for what, names in held.items() if names]
     if local:
         words.append("1 local constraint" if local == 1 else f"{local:,} local constraints")
-    cost = f"{sense} {quoted(agent[sense], _LONGEST_COST)[1:-1]}"
+    on_one_line = " ".join(agent[sense].split())
+    cost = f"{sense} {quoted(on_one_line, _LONGEST_COST)[1:-1]}"
     if agent["name"] != UNNAMED_AGENT:
         cost = f"{agent['name']}: {cost}"
     return f"{cost}\n  {'; '.join(words)}" if words else cost

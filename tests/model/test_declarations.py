@@ -186,3 +186,8 @@ def test_sparse_data_stays_sparse_wherever_it_goes(tmp_path):
     assert sum(path.stat().st_size for path in tmp_path.rglob("*.*")) < 10_000
     doubled = scenario.updated(agents={"a": {"A": 2 * matrix}})
     assert doubled.problem("a").functions.value(np.ones(size)).tolist() == [7]
+
+
+def test_a_cost_of_several_lines_is_summarised_on_one():
+    agent = {"variables": {"p": {}}, "minimize": "\n    square(p)\n    + 2 * p\n"}
+    assert "a: minimize square(p) + 2 * p\n" in scenario_from_dict({"agents": {"a": agent}}).summary()
