@@ -205,4 +205,5 @@ def _opening(bound: Address, agents: int, arguments: str, insecure: bool, repeat
         agent_command += " --insecure"
     if repeat:
         agent_command += " --repeat"
-    return f"Listening on {bound} {security}, for {agents:,} agents. Start each with: {agent_command}"
+    count = "1 agent" if agents == 1 else f"{agents:,} agents"
+    return f"Listening on {bound} {security}, for {count}. Start each with: {agent_command}"

@@ -126,7 +126,7 @@ def test_connect_refuses_a_bad_update_and_says_when_there_is_no_server(split):
     with processes() as start:
         flags = "--repeat", "--listen", "127.0.0.1:0", "--absent", "coal,hydro"
         server = start("serve", split / "server", *flags)
-        address = server.says(r"Listening on (\S+)")[1]
+        address = server.says(r"Listening on (\S+) with mutual TLS, for 1 agent\.")[1]
         with pushpull_net.connect(split / "gas", server=address, listen="127.0.0.1") as me:
             with pytest.raises(pushpull_net.InputError, match="did you mean 'cost'"):
                 me.update(fuel=2, costs=1)
