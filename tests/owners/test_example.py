@@ -46,5 +46,5 @@ def test_the_steps_lead_to_a_plan(typed, tmp_path):
     server = typed(serve, folder)
     for household in households:
         assert re.fullmatch(r"23:00\t.*\toptimal\n", household.ends())
-        assert household.log == []
+        assert "Warning" not in "".join(household.log)
     server.ends()

@@ -69,7 +69,7 @@ def shares(**method):
 def solve_both_ways(start, folder, scenario, *flags):
     """Returns the server's result, once all results are found to be those of the whole scenario."""
     owners = Owners(start, folder, scenario)
-    server = owners.serve("--repeat", *flags)
+    server = owners.serve("--repeat", "--deadline", 20, *flags)  # A share that was given up would add rounds.
     with contextlib.ExitStack() as stack:
         results = solve_together([stack.enter_context(owners.connect(name)) for name in owners.parts])
         served = server.answer()

@@ -5,7 +5,7 @@ import csv
 
 import pytest
 
-from tests.owners.support import Owners, dashboard_frame, free_port, solve_together
+from tests.owners.support import AGREEMENT, Owners, dashboard_frame, free_port, solve_together
 from tests.support.dashboard import DASHBOARD, LINK_LINE
 from tests.support.plants import assert_dispatched, plants
 
@@ -17,7 +17,7 @@ def test_a_neutral_first_agent_with_no_part_finds_the_server_by_the_agreements_a
     owners = Owners(start, tmp_path, scenario, address)
     exchange = owners.agent("exchange", "--repeat")
     exchange.tell("{}")
-    server = owners.run("server", "serve", "agreement.json", "--key", "key", "--repeat", "--json")
+    server = owners.run("server", "serve", AGREEMENT, "--key", "key", "--repeat", "--json")
     assert server.says(r"Listening on (\S+) with mutual TLS")[1] == address
     with owners.connect("coal") as coal, owners.connect("gas") as gas, owners.connect("hydro") as hydro:
         for result in solve_together([coal, gas, hydro]).values():

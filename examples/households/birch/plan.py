@@ -1,6 +1,7 @@
 """Birch charges a car. Its part is the file part.toml, so it needs no CVXPY. Units are kW, kWh and EUR."""
 
 import argparse
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ parser.add_argument("--listen", help="HOST:PORT for the neighbours to dial")
 parser.add_argument("--first", type=int, default=0, help="the first hour to plan")
 parser.add_argument("--stored", type=float, default=25.0, help="the car's kWh at that hour")
 args = parser.parse_args()
+logging.basicConfig(level=logging.INFO, format="%(message)s")  # This shows a wait for the server.
 day = np.genfromtxt(HOME / "day.csv", delimiter=",", names=True)
 stored = args.stored
 

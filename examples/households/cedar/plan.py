@@ -1,6 +1,7 @@
 """Cedar has a heat pump. Its part is a CVXPY problem. Units are kW, degrees Celsius and EUR."""
 
 import argparse
+import logging
 from pathlib import Path
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ parser.add_argument("--listen", help="HOST:PORT for the neighbours to dial")
 parser.add_argument("--first", type=int, default=0, help="the first hour to plan")
 parser.add_argument("--inside", type=float, default=19.0, help="the temperature at that hour")
 args = parser.parse_args()
+logging.basicConfig(level=logging.INFO, format="%(message)s")  # This shows a wait for the server.
 day = np.genfromtxt(HOME / "day.csv", delimiter=",", names=True)
 
 
