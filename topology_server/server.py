@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from topology_server.common.blocks import total_length
 from topology_server.common.errors import InputError, ProtocolError
 from topology_server.protocol.codec import MOST_TEXT, decoder
-from topology_server.protocol.events import Lineup, Observer, View
+from topology_server.protocol.events import EndingAhead, Lineup, Observer, View
 from topology_server.protocol.handshake import (
     Join,
     Order,
@@ -146,6 +146,8 @@ class Server:
         senders = self._senders
         if coordinator.links is not self._links:
             self._relink()
+        if coordinator.events and any(isinstance(event, EndingAhead) for event in coordinator.events):
+            self._report()
         for agent, message in coordinator.outbox:
             senders[agent](message)
         coordinator.outbox.clear()

@@ -31,7 +31,7 @@ class DeclinedError(InputError):
     """The server will not solve for this request, and the agent is free to make another."""
 
 
-class _Question(NamedTuple):
+class _Inquiry(NamedTuple):
     """What the caller has asked about. The part has the data as it was then."""
 
     part: AgentPart
@@ -106,8 +106,8 @@ class HostedAgent:
         self._is_unread = False  # The caller's wait for the latest result was broken off.
         # These four belong to the sockets' thread.
         self._awaited = self._result
-        self._question = _Question(part, None)
-        self._is_solved = False  # The server has given the ending for that question.
+        self._inquiry = _Inquiry(part, None)
+        self._is_solved = False  # The server has given the ending for that inquiry.
         self._is_outdated = False  # The solve under way has older data, or another slot, than the caller's.
 
     @property
@@ -139,7 +139,7 @@ class HostedAgent:
     def ask(self, slot: int | None = None) -> Future[dict[str, Any]]:
         """Asks for a solve with the latest data. A request whose wait was broken off serves if it can."""
         self._result = Future()
-        self._thread.post(partial(self._request, self._result, _Question(self.part, slot), self._is_unread))
+        self._thread.post(partial(self._request, self._result, _Inquiry(self.part, slot), self._is_unread))
         return self._result
 
     def result(self) -> dict[str, Any]:
@@ -184,15 +184,15 @@ class HostedAgent:
             if self._fence is not None and self._fence.take() and self._kept is not None:
                 self._kept.restore()
 
-    def _request(self, result: Future[dict[str, Any]], question: _Question, is_unread: bool = False) -> None:
-        slot = question.slot
-        if question.part is not self.part:
+    def _request(self, result: Future[dict[str, Any]], inquiry: _Inquiry, is_unread: bool = False) -> None:
+        slot = inquiry.slot
+        if inquiry.part is not self.part:
             return  # The caller has stopped waiting, and has set data that may be for another slot.
-        if is_unread and self._is_solved and slot is not None and question == self._question:
+        if is_unread and self._is_solved and slot is not None and inquiry == self._inquiry:
             result.set_result(self._awaited.result())  # That slot would be refused now.
             return
         self._awaited = result
-        self._question = question
+        self._inquiry = inquiry
         self._is_solved = False
         self._is_outdated = self._participant.is_asking and not self._shell.amend(slot)
         if not self._participant.is_asking:
@@ -200,7 +200,7 @@ class HostedAgent:
 
     def _ask_again(self) -> None:
         if self._is_outdated:  # or else the caller has asked in the meantime
-            self._request(self._awaited, self._question)
+            self._request(self._awaited, self._inquiry)
 
     def _take_refusal(self, declined: Declined) -> None:
         if self._is_outdated:
@@ -226,8 +226,8 @@ class HostedAgent:
             "notes": self.warnings + result["notes"] + unmet,
             "agents": {part.agent: entry},
         }
-        if self._question.slot is not None:
-            result["slot"] = self._question.slot
+        if self._inquiry.slot is not None:
+            result["slot"] = self._inquiry.slot
         if ending.summary is not None:
             self.tol = ending.summary.tol
             if self._participant.repeats:

@@ -63,6 +63,7 @@ def take_over(folder: Path, manifest: Manifest) -> tuple[dict[str, Any], Earlier
             _drop_cut_line(folder / name)
         _drop_cut_event(folder / files.EVENTS)
 
+        _keep_ending(folder)
         latest = _complete_results(folder)
         if description["format"] < 3 and latest:
             position, result = latest[-1]
@@ -106,6 +107,22 @@ def _result_lines(folder: Path) -> Iterator[bytes]:
             yield from filter(bytes.strip, file)
 
 
+def _stored(path: Path) -> dict[str, Any] | None:
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):  # A power cut can leave it empty.
+        return None
+
+
+def _keep_ending(folder: Path) -> None:
+    """Agents may have acted on an ending whose result was never written. That ending then stands as the result."""
+    ending = _stored(folder / files.ENDING)
+    result = _stored(folder / files.RESULT)
+    if ending is not None and (result is None or result.get("solve") != ending["solve"]):
+        (folder / files.ENDING).replace(folder / files.RESULT)
+    (folder / files.ENDING).unlink(missing_ok=True)
+
+
 def _complete_results(folder: Path) -> list[tuple[int, dict[str, Any]]]:
     """Returns the latest results, each with its position in results.jsonl, from 1.
 
@@ -113,9 +130,8 @@ def _complete_results(folder: Path) -> list[tuple[int, dict[str, Any]]]:
     """
     lines = deque(enumerate(_result_lines(folder), start=1), maxlen=MOST_ENDINGS)
     latest = [(position, json.loads(line)) for position, line in lines]
-    try:
-        last = json.loads((folder / files.RESULT).read_bytes())
-    except (FileNotFoundError, ValueError):  # A power cut can leave it empty.
+    last = _stored(folder / files.RESULT)
+    if last is None:
         return latest
     position, logged = latest[-1] if latest else (0, None)
     if json.dumps(last) != json.dumps(logged):

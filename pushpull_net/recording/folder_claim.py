@@ -76,7 +76,10 @@ def remove_run(folder: Path) -> None:
     """Removes what a run and its report wrote. Whatever else the user keeps there stays."""
     figures = [path for kind in files.FIGURE_KINDS for path in folder.glob(f"{files.FIGURE_PREFIX}*.{kind}")]
     tables = (files.TRACE, files.ESTIMATES, files.PRIVATE, files.EVENTS, files.FAULTS, files.SOLVES)
-    for path in [*figures, *(folder / name for name in (files.RESULT, *tables, files.RESULTS, files.REPORT))]:
+    for path in [
+        *figures,
+        *(folder / name for name in (files.RESULT, files.ENDING, *tables, files.RESULTS, files.REPORT)),
+    ]:
         path.unlink(missing_ok=True)
     if (folder / files.SCENARIO).is_dir():
         shutil.rmtree(folder / files.SCENARIO)

@@ -14,6 +14,7 @@ FORMAT = 3
 KIND = "pushpull run"
 RUN = "run.json"
 RESULT = "result.json"
+ENDING = ".ending.json"  # It has a solve's ending from before the agents are told, until that solve has its result.
 SCENARIO = "scenario"
 REPORT = "report.html"
 TRACE = "trace.csv"

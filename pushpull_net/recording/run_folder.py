@@ -15,6 +15,7 @@ from typing import Any
 from pushpull_net.recording import folder_claim
 from pushpull_net.recording.continuation import Earlier, require_continuable, take_over
 from pushpull_net.recording.folder_format import (
+    ENDING,
     ESTIMATES,
     EVENT_COLUMNS,
     EVENTS,
@@ -43,12 +44,22 @@ from topology_server.common.blocks import Array, Block, entry_labels
 from topology_server.common.errors import InputError
 from topology_server.config.manifest import Manifest, Settings
 from topology_server.network.graphs import Schedule
-from topology_server.protocol.events import Event, FaultRecord, Injection, Lineup, Notice, Sample, same_bin
+from topology_server.protocol.events import (
+    EndingAhead,
+    Event,
+    FaultRecord,
+    Injection,
+    Lineup,
+    Notice,
+    Sample,
+    same_bin,
+)
 from topology_server.protocol.messages import SAMPLED_ENTRIES
 
 VALUES_PER_HALVING = 250_000  # after so many values of agents' points, they are kept half as often
 MAX_NOTICES = 10_000
 _WAITING_POINTS = 512  # of each agent, for samples that are still to come
+_NO_VALUES = "the server stopped while it told this ending, so only agents that heard it have the values"
 
 
 class RunFolder:
@@ -145,6 +156,8 @@ class RunFolder:
             self._write_json(RUN, self._description)
         elif isinstance(event, Lineup):
             self._line_up(event)
+        elif isinstance(event, EndingAhead) and self._solve is not None:
+            self._write_json(ENDING, event.result | {"notes": [*event.result["notes"], _NO_VALUES]})
         elif isinstance(event, Sample):
             if self._latest is not None and not same_bin(event.round, self._latest.round):
                 self._write_sample(self._latest, last=False)
@@ -200,6 +213,8 @@ class RunFolder:
             self._append(SOLVES, [solve_row(result)])
             self._append_text(RESULTS, json.dumps(result) + "\n")
             self._solve += 1
+            with self._remembering_failure():
+                (self.path / ENDING).unlink(missing_ok=True)
         self._begin_solve()
         if self._failure is None:
             return None

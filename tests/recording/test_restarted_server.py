@@ -2,13 +2,17 @@
 
 import csv
 import json
+import os
+import signal
 import subprocess
+import sys
 
 import pytest
 
-from pushpull_net import load
+from pushpull_net import connect, load
 from pushpull_net.deploy.split import write_split
 from pushpull_net.recording.run_reader import read_run
+from tests.support.common import run_cli
 from tests.support.network import processes
 
 SITE = {
@@ -55,3 +59,37 @@ def test_it_keeps_its_solves_and_numbers_new_ones_as_the_agents_do(tmp_path):
     assert [notice.solve for notice in run.log if notice.kind == "started"] == [1, 2, 3]
     assert [notice.solve for notice in run.log if notice.kind == "restarted"] == [3]
     assert (run.solve, run.settings["method"], run.result["slot"]) == (3, "newton", 30)
+
+
+# This server dies as the first final values come in, so its agents have heard an ending for which it has no result.
+DOOMED = """
+import os, signal
+from pushpull_net.cli import main
+from topology_server.coordination.solve import Solve
+Solve.take_final = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+main()
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="there is no SIGKILL")
+def test_an_ending_that_the_agents_heard_is_kept_if_the_server_dies_before_its_result(tmp_path):
+    split = tmp_path / "split"
+    out = tmp_path / "run"
+    write_split(load(FEEDER), split)
+    with processes() as start:
+        serve = "serve", split / "server", "--repeat", "--json", "--out", out, "--absent", "b", "--listen"
+        server = start(*serve, "127.0.0.1:0", program=[sys.executable, "-c", DOOMED])
+        address = server.says(r"Listening on (\S+)")[1]
+        with connect(split / "a", address, listen="127.0.0.1") as me:
+            me.update(want=20)
+            assert me.solve(slot=4).status == "optimal"
+            server.ends(-signal.SIGKILL)
+            server = start(*serve, address)
+            server.says("after solve 1 and slot 4")
+            assert run_cli("report", out).returncode == 0
+            assert me.solve(slot=5).solve == server.answer()["solve"] == 2
+
+    first, second = map(json.loads, (out / "results.jsonl").read_text().splitlines())
+    assert (first["slot"], first["status"], first["objective"]) == (4, "optimal", pytest.approx(64, rel=1e-5))
+    assert "only agents that heard it" in first["notes"][0] and second["notes"] == []
+    assert not (out / ".ending.json").exists()

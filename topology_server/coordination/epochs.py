@@ -155,6 +155,8 @@ class Epochs:
         journal.begin(now)
         count = len(self.present)
         text = f"all {count} agents are here" if count > 1 else "the only agent is here"
+        if journal.slot is not None:
+            text += f", for slot {journal.slot}"
         if round > 0:
             text += "; resuming"
         journal.notice("started", text, now)

@@ -22,6 +22,7 @@ class Journal:
     def __init__(self, manifest: Manifest, events: list[Event], follows_another: bool) -> None:
         self.events = events
         self.solve = 1
+        self.slot: int | None = None
         self.round = 0
         self.sent = 0  # This and the next two count the messages between neighbours.
         self.lost = 0
@@ -185,14 +186,13 @@ class Journal:
     def summary(
         self,
         solve: int,
-        slot: int | None,
         settings: Settings,
         absent: tuple[int, ...],
         notes: tuple[str, ...],
     ) -> Summary:
         return Summary(
             solve=solve,
-            slot=slot,
+            slot=self.slot,
             tol=settings.tol,
             method=settings.method,
             rounds=self.round,

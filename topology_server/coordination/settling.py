@@ -17,6 +17,7 @@ class InForce:
         self.manifest = manifest
         self.settings = settings  # These differ from those in `settled` once the fallback has taken over.
         self.settled = Settled(manifest, settings) if settle is None else None
+        self.is_served = settle is not None
         self._settle = settle
         self._faults = faults
         self._notes_on_headings: tuple[str, ...] = ()

@@ -36,9 +36,9 @@ from topology_server.coordination.states import (
 )
 from topology_server.network.graphs import describe_groups
 from topology_server.protocol.codec import MOST_TEXT
-from topology_server.protocol.events import Event, Lineup
+from topology_server.protocol.events import EndingAhead, Event, Lineup
 from topology_server.protocol.messages import Finish, StateReport, Summary, Verdict
-from topology_server.protocol.solves import Final, Open, Unable
+from topology_server.protocol.solves import Final, Open, Unable, outline
 
 # The last point has this long to be measured, and then the final values have as long to come.
 _GRACE_SECONDS = 2.0
@@ -161,6 +161,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         asked = [requests[agent].solve for agent in requests if self.attendance.is_told_ending(agent)]
         self.number = max(self.number, requests.last_solve + 1, *asked)
         self.journal.solve = self.number
+        self.journal.slot = self.attendance.slot
         self._faults.solve = self.number
 
     def _go_without(self, missing: Mapping[int, Absence], now: float) -> None:
@@ -437,11 +438,13 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         if self.journal.round > 0:
             notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures)
         attendance = self.attendance
-        summary = self.journal.summary(
-            self.number, attendance.slot, self.in_force.reported, attendance.absent, notes
-        )
+        summary = self.journal.summary(self.number, self.in_force.reported, attendance.absent, notes)
         message = endings.completed(self.ending, summary.figures, attendance.describe_absent())
         self.ending = replace(self.ending, message=message[:MOST_TEXT], summary=summary)
+        if self.in_force.is_served:
+            result = outline(self.manifest.name, self.manifest.agents, self.ending)
+            result |= {"solve": self.number, "method_reason": self.in_force.reported.method_reason}
+            self.journal.events.append(EndingAhead(result))
         for agent in list(self._members.requests):
             self.tell_ending(agent)
 

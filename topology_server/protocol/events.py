@@ -139,7 +139,14 @@ class Lineup:
     settings: Any = None
 
 
-Event = Sample | Notice | Lineup | FaultRecord | Injection
+@dataclass(frozen=True)
+class EndingAhead:
+    """A result without its values. It comes before any agent is told the ending, as in a write-ahead log."""
+
+    result: dict[str, Any]
+
+
+Event = Sample | Notice | Lineup | FaultRecord | Injection | EndingAhead
 Observer = Callable[[Event], None]
 
 

@@ -126,5 +126,8 @@ class Attendance:
         if request.slot is None and self._requests.have_slots:
             return "the request has no slot, and other agents' requests have one; give the slot that the data is for"
         if request.slot is not None and last_slot is not None and request.slot <= last_slot:
-            return f"slot {request.slot} has already opened or passed; ask for a slot after {last_slot}"
+            return (
+                f"slot {request.slot} has already opened or passed; ask for a slot after {last_slot}. "
+                "To count anew, restart every party, and give the server a new --out"
+            )
         return None
