@@ -35,3 +35,15 @@ def test_an_agent_that_joins_before_the_slot_is_decided_is_awaited():
     assert not sent(coordinator, Open) and list(coordinator.view().awaited) == [2]
     ask(coordinator, 2, slot=7)
     assert [opening.absent for opening in sent(coordinator, Open).values()] == [()] * 3
+
+
+def test_a_slot_whose_agents_never_ask_again_does_not_hold_up_the_next():
+    coordinator = serving([0, 1, 2], ask_wait=0.5, allow_absent=True)
+    for agent, slot in enumerate([7, 8, 8]):
+        ask(coordinator, agent, slot)
+    coordinator.joined(0, 2, 0.0)  # The only agent of slot 7 has been restarted.
+    coordinator.tick(1.6)
+    assert [(result["slot"], result["reason"]) for result in coordinator.results] == [(7, "no_agents")]
+    for now in (2.2, 2.5):
+        coordinator.tick(now)
+    assert [sent(coordinator, Open)[agent].slot for agent in (1, 2)] == [8, 8]

@@ -39,9 +39,10 @@ class Wait:
         if ask_wait is None or not self.bound_by_ask_wait():
             return math.inf
         first_request = self._members.requests.first_made_at(attendance.expected(), attendance.slot)
-        if first_request is None:
-            return math.inf
-        return max(first_request, self._not_before) + ask_wait
+        if first_request is not None:
+            return max(first_request, self._not_before) + ask_wait
+        # All who asked for a slot that has opened may have been restarted since, and later slots wait behind it.
+        return self._not_before + ask_wait if attendance.is_decided else math.inf
 
     def bound_by_ask_wait(self) -> set[int]:
         awaited = self._attendance.awaited()
