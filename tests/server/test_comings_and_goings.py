@@ -5,7 +5,7 @@ from pushpull_net.engines.settings import resolve_settings
 from tests.support.plants import plants
 from topology_server.coordination.coordinator import Coordinator
 from topology_server.coordination.modes import Repeating
-from topology_server.protocol.solves import Open, Ready
+from topology_server.protocol.solves import Declined, Open, Ready
 
 SCENARIO = load(plants())
 
@@ -47,3 +47,11 @@ def test_a_slot_whose_agents_never_ask_again_does_not_hold_up_the_next():
     for now in (2.2, 2.5):
         coordinator.tick(now)
     assert [sent(coordinator, Open)[agent].slot for agent in (1, 2)] == [8, 8]
+
+
+def test_a_request_with_no_slot_is_refused_while_a_slot_is_open():
+    coordinator = serving([0], absent=[1, 2])
+    ask(coordinator, 0, slot=7)
+    coordinator.joined(0, 2, 0.0)  # It has been restarted, so no request with a slot stands.
+    ask(coordinator, 0, slot=None)
+    assert "no slot" in sent(coordinator, Declined)[0].reason and not coordinator.results

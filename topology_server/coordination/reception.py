@@ -64,7 +64,7 @@ class Reception:
 
     def _decline_if_unfit(self, solve: Solve, agent: int, now: float) -> None:
         request = self._requests[agent]
-        if objection := self.attendance.objection(agent, request):
+        if objection := self.attendance.objection(agent, request, is_solving=solve.state in SOLVING):
             self._requests.withdraw(agent)
             self._outbox.append((agent, Declined(request.slot, objection)))
             self.notice(solve, "refused", agent, f"is refused: {objection}", now)

@@ -118,12 +118,15 @@ class Attendance:
     def _has_asked_for_slot(self, agent: int) -> bool:
         return agent in self._requests and self._requests[agent].slot == self._decided_slot
 
-    def objection(self, agent: int, request: Ready) -> str | None:
+    def objection(self, agent: int, request: Ready, is_solving: bool) -> str | None:
         """Why no solve can take this request, if none can."""
         last_slot = self._requests.last_slot
         if self.is_decided and self.is_told_ending(agent):
             return None  # It takes part in the open solve, and may have to ask again after a restart.
-        if request.slot is None and self._requests.have_slots:
+        is_slot_open = (
+            is_solving and self._decided_slot is not None
+        )  # Its agents may all have been restarted.
+        if request.slot is None and (self._requests.have_slots or is_slot_open):
             return "the request has no slot, and other agents' requests have one; give the slot that the data is for"
         if request.slot is not None and last_slot is not None and request.slot <= last_slot:
             return (
