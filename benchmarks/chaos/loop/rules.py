@@ -87,7 +87,7 @@ class Rules:
 
     def took_part(self, shell: VirtualShell, message: Any) -> None:
         """Call it with each message that an agent sends."""
-        if isinstance(message, StateReport | Infeasible) and not shell.connection.is_cut:
+        if isinstance(message, StateReport | Infeasible):
             self._periods[shell.index] = self.period_of[shell.asked_with]
 
     # What the server says
@@ -129,6 +129,7 @@ class Rules:
 
     def check_view(self, view: View) -> None:
         """Until a solve opens, the operator is shown every agent that it waits for, and none that has asked."""
+        self.roll.look(self._clock.now)
         if self._opened_at is None and self.roll.requests:
             unasked = set(range(len(self._names))) - self.roll.requests.keys()
             expected = {agent for agent in unasked if not self._members.may_seem_absent(agent)}
@@ -165,6 +166,7 @@ class Rules:
 
     def _begin_solve(self) -> None:
         self._opened_at: float | None = None  # This is when the agents were first told of the solve.
+        self._open_slot: int | None = None
         self._ending: Finish | None = None
         self._dropped: set[int] = set()
 
@@ -173,7 +175,7 @@ class Rules:
         self.roll.requests.pop(agent, None)
         others = {request.slot for request in self.roll.requests.values()} - {None}
         if refusal.slot is None:
-            is_true = bool(others)
+            is_true = bool(others) or (self._open_slot is not None and self._ending is None)
         else:
             # A later slot may have opened without the agent, although nobody has been told yet.
             has_opened = any(other > refusal.slot and self.roll.causes(agent, other) for other in others)
@@ -207,6 +209,7 @@ class Rules:
         if self._opened_at is None:
             self._opened_at = now
         if slot is not None:
+            self._open_slot = slot
             self._passed = max(self._passed, slot)
         allowed = {"left", "no_answer", "late", "skipped"} if self._settings.allow_absent else {"left"}
         for agent in absent - self._dropped:
@@ -224,11 +227,16 @@ class Rules:
         self.seen[ending["reason"] or ending["status"]] += 1
         for agent in absent - self._dropped:
             self.seen.update(f"absent as {cause}" for cause in self.roll.causes(agent, slot))
+        periods = {self._names[agent]: self._periods.get(agent) for agent in present}
         if not present:
             if ending["reason"] != ("own_constraints" if self._dropped else "no_agents"):
                 raise FalseEnding(f"nobody is present, yet: {ending['message']}")
         elif ending["status"] in ("optimal", "infeasible"):
-            self._check_plan(ending, {self._names[agent]: self._periods[agent] for agent in present})
+            self._check_plan(ending, periods)
+        elif ending["status"] in ("round_limit", "diverged") and ending["reason"] != "unbounded":
+            # Only `newton` is sure to prove infeasibility.
+            if ending["method"] == "newton" or self._data.infeasible.isdisjoint(periods.items()):
+                raise Failure(f"slot {slot} is not solved: {ending['message']}")
         elif self._settings.allow_absent or not any(self._is_to_blame(agent, ending) for agent in present):
             raise Failure(f"slot {slot} ends {ending['status']} for no cause: {ending['message']}")
 
