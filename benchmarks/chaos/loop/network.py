@@ -81,7 +81,6 @@ class Connection:
 class Witness(Protocol):
     """It is told what happens at the server. `received` comes before the coordinator acts."""
 
-    def started(self) -> None: ...
     def connected(self, shell: "VirtualShell") -> None: ...
     def disconnected(self, agent: int) -> None: ...
     def received(self, shell: "VirtualShell", message: Any) -> None: ...
@@ -112,7 +111,6 @@ class VirtualServer:
     def start(self, coordinator: Coordinator) -> None:
         self.coordinator = coordinator
         self._armed_for = math.inf
-        self.witness.started()
         self._drain()
 
     def kill(self) -> None:

@@ -51,12 +51,17 @@ class Rules:
         self._passed = -math.inf  # No server has opened a later slot than this.
         self._periods: dict[int, int] = {}  # Each agent last took part with the data of this period.
 
+    @property
+    def is_ending_told(self) -> bool:
+        return self._ending is not None
+
     # What reaches the server
 
-    def started(self) -> None:
+    def started(self, earlier: Sequence[dict[str, Any]]) -> None:
+        """A new server has these earlier results in its run folder."""
         self._members.forget()
         self.roll = Roll(len(self._names), self._settings, self._members, self._clock.now)
-        self._own_results: list[dict[str, Any]] = []
+        self._own_results = list(earlier)
         self._begin_solve()
 
     def connected(self, shell: VirtualShell) -> None:

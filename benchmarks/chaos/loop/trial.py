@@ -79,6 +79,7 @@ class LoopTrial:
         )
         self._hazard = rng.choice([0, 0.01, 0.03, 0.1])
         self._mishaps = 0
+        self._is_restarting = False
         self._calm_until = (
             rng.choice([0, 1, 2]) * PERIOD_SECONDS
         )  # Or else the start would use up the mishaps.
@@ -238,7 +239,9 @@ class LoopTrial:
         """Some agents take longer than others to find the next one."""
         if self.server.coordinator is None:
             return
-        self._note("server kill", f"for {seconds:.2f} s")
+        self._note(
+            "server kill in an ending" if self.rules.is_ending_told else "server kill", f"for {seconds:.2f} s"
+        )
         self.server.kill()
         for shell in self.server.shells.values():
             if self._rng.random() < 0.3:
@@ -255,10 +258,11 @@ class LoopTrial:
         self._is_restarting = False
         settler = self._settler()
         coordinator = Coordinator(*settler.first, Repeating(), self.clock.now, self._absent, settler)
-        results = self.rules.results
-        if self._has_run_folder and results:
+        results = self.rules.results if self._has_run_folder else []
+        if results:
             slots = [result["slot"] for result in results if "slot" in result]
             coordinator.resume(max(result["solve"] for result in results), max(slots, default=None))
+        self.rules.started(results)
         self.server.start(coordinator)
 
     def _watch(self) -> None:
