@@ -1,10 +1,11 @@
 """Who an owner's program is in a deployment: its part and its credentials, from a split's folder or an agreement."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from pushpull_net.agent.process_faults import inflict
 from pushpull_net.deploy.agent_folder import read_agent_part
 from pushpull_net.engines.checks import check_agreement, check_own_part
 from pushpull_net.model.agreement import Agreement, load_agreement
@@ -15,8 +16,10 @@ from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.cvxpy import is_problem
 from pushpull_net.model.validation.locations import place, refuse_argument, require_path
 from topology_server.common.errors import InputError
+from topology_server.protocol.messages import ProcessFault
 from topology_server.transport.addresses import Address
-from topology_server.transport.credentials import Credentials
+from topology_server.transport.connections import log
+from topology_server.transport.credentials import ADMIN, Credentials
 
 if TYPE_CHECKING:
     from pushpull_net.model.cvxpy.owner.model import OwnModel
@@ -39,6 +42,7 @@ class AgentSetup(NamedTuple):
     server: Address
     warnings: list[str]
     model: "OwnModel | None" = None  # There is one if the part is a CVXPY problem.
+    on_fault: Callable[[ProcessFault], None] = inflict
 
 
 def is_split(folder: Any, own: OwnArguments) -> bool:
@@ -79,7 +83,17 @@ def listed_setup(
         check_own_part(agreement, part, allow_code)
     server = server_of(agreement, server, 'server="host:7400"')
     warnings = _warnings_on(part) if model is None else model.warnings
-    return AgentSetup(part, credentials, server, [*agreement.warnings, *warnings], model)
+    # A crash kills the owner's whole program, so it takes the owner's consent.
+    allows_faults = ADMIN in agreement.keys or any(fault.hits_process for fault in agreement.manifest.faults)
+    on_fault = inflict if allows_faults else _ignore_fault
+    return AgentSetup(part, credentials, server, [*agreement.warnings, *warnings], model, on_fault)
+
+
+def _ignore_fault(fault: ProcessFault) -> None:
+    log.warning(
+        "the server's %s fault is ignored, since the agreement has no [admin] and lists no such fault",
+        fault.kind,
+    )
 
 
 def own_report(source: FileOrDict, own: OwnArguments, allow_code: bool) -> str:

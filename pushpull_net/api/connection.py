@@ -203,6 +203,7 @@ def connect(
         repeat=True,
         allow_code=allow_code,
         keeps_updates=setup.model is None,
+        on_fault=setup.on_fault,
         **options,
     )
     agent.warnings = setup.warnings

@@ -20,8 +20,13 @@ def listed_agent(agreement: Agreement, key_folder: Path, insecure: bool = False)
 
 def listed_party(agreement: Agreement, party: str, key_folder: Path, insecure: bool = False) -> Credentials:
     """The credentials of the server or the admin."""
+    if party not in agreement.keys:
+        raise InputError(
+            f"{agreement.origin} has no [{party}], so `pushpull fault` admits nobody; list a key there, in every "
+            "party's copy"
+        )
     key = public_key(key_folder)
-    if agreement.keys.get(party) != key:
+    if agreement.keys[party] != key:
         raise _not_listed(agreement, key_folder, key, f"the {party}'s", f"[{party}]")
     return listed_credentials(key_folder, agreement.keys, agreement.digests, insecure)
 

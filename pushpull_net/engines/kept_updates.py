@@ -1,16 +1,21 @@
 """An agent's updated data, kept beside its checkpoint so that a restart does not bring the old data back."""
 
 import hashlib
+import logging
 import os
 import threading
 from pathlib import Path
 
 from pushpull_net.agent.checkpoint import Write
 from pushpull_net.model.compiler.compile import compile_agent
+from pushpull_net.model.compiler.layout import names_in
 from pushpull_net.model.compiler.part import AgentPart, pack_values, unpack_values
+from pushpull_net.model.validation.arrays import Data
 from topology_server.common.errors import InputError
 
 UPDATES_FORMAT = 1
+
+log = logging.getLogger("pushpull")
 
 
 class KeptUpdates:
@@ -29,7 +34,13 @@ class KeptUpdates:
             stored = unpack_values(self._path.read_bytes())
             if stored["format"] != UPDATES_FORMAT:
                 raise InputError(f"format {stored['format']} needs a newer pushpull-net")
-            return self._part.updated(stored["data"]) if self._is_of_part(stored["digest"]) else self._part
+            if not self._is_of_part(stored["digest"]):
+                log.warning(
+                    "%s: the part or its data have been edited, so these updates no longer hold", self._path
+                )
+                return self._part
+            named = _named_data(self._part)
+            return self._part.updated({name: new for name, new in stored["data"].items() if name in named})
         except FileNotFoundError:
             return self._part
         except (OSError, ValueError, TypeError, LookupError) as error:
@@ -60,8 +71,14 @@ class KeptUpdates:
                 self.store(self.latest)
 
 
+def _named_data(part: AgentPart) -> dict[str, Data]:
+    """The agent's own data, and the common data that its expressions name."""
+    names = names_in(part.objective, *part.terms.values(), *part.subject_to)
+    return {**{name: values for name, values in part.common_data.items() if name in names}, **part.data}
+
+
 def _own_digest(part: AgentPart) -> str:
     """It leaves out the other agents and the coupled rows, so that the updates outlive a change in the agreement."""
-    data = {**part.common_data, **part.data}
+    data = _named_data(part)
     own = [part.agent, part.private, part.minimize, sorted(part.terms.items()), part.subject_to]
     return hashlib.sha256(pack_values([own, {name: data[name] for name in sorted(data)}])).hexdigest()[:32]

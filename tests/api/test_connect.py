@@ -3,6 +3,7 @@
 import json
 import re
 import runpy
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -10,11 +11,14 @@ import numpy as np
 import pytest
 
 import pushpull_net
+from pushpull_net.agent.checkpoint import replace_file
 from pushpull_net.deploy.keys import make_key
 from pushpull_net.engines.host import HostedAgent
+from pushpull_net.engines.kept_updates import KeptUpdates
+from pushpull_net.model.agreement import load_agreement
 from pushpull_net.model.cvxpy.atoms import cones
-from tests.deploy.test_mishaps import interrupt
 from tests.support.common import run_cli
+from tests.support.interrupts import interrupt
 from tests.support.network import PATIENCE, processes
 from tests.test_manual import blocks
 
@@ -242,3 +246,40 @@ def test_the_owners_program_in_the_manual(tmp_path, monkeypatch, capsys):
         runpy.run_path(str(program))
     costs = re.findall(r"^\d optimal (\S+)", capsys.readouterr().out, re.M)
     assert list(map(float, costs)) == pytest.approx([24 * (50 * price + 250) for price in (30, 45)], rel=1e-5)
+
+
+def test_a_forgotten_shared_or_terms_draws_a_warning(site):
+    w = cp.Variable(2, name="w")
+    mine = cp.Problem(cp.Minimize(cp.sum_squares(w - 3)))
+    forgetful = pushpull_net.check(site.table, part=mine)
+    assert "give shared={'w': ...}" in forgetful and "nothing ties it" in forgetful
+    assert "Warnings" not in pushpull_net.check(site.table, part=mine, shared={"w": w})
+    assert "nothing ties it" in pushpull_net.check(site.table, part={**GAS, "terms": {}})
+
+
+def test_a_server_cannot_kill_an_owners_program_under_an_agreement_with_no_admin(site):
+    program = (
+        "import sys, pushpull_net\n"
+        f"with pushpull_net.connect(*sys.argv[1:3], key=sys.argv[3], part={GAS!r}, listen='127.0.0.1') as me:\n"
+        "    print(me.solve().status, file=sys.stderr)"
+    )
+    with processes() as start:
+        site.serve(start, "--fault", "crash agent=gas from_round=2")
+        owner = start(site.file, site.address, site.keys["gas"], program=[sys.executable, "-c", program])
+        with site.connect("coal", **Coal().own) as coal:
+            assert coal.solve().status == "optimal"
+        owner.says("crash fault is ignored")
+        owner.says("optimal")
+        owner.ends()
+
+
+def test_stored_updates_outlive_a_changed_agreement_but_not_an_edited_part(site, tmp_path, caplog):
+    def kept(table, cost):
+        part = {**GAS, "data": {"cost": cost}, "minimize": "cost * sum_squares(q)"}
+        return KeptUpdates(tmp_path, load_agreement(table, needs_keys=False).part("gas", part), replace_file)
+
+    first = kept(site.table, cost=1)
+    first.store(first.latest.updated({"cost": 5}))
+    larger = site.table | {"agents": {"oil": {}, **site.table["agents"]}, "data": {"tax": 2}}
+    assert kept(larger, cost=1).latest.data["cost"] == 5 and not caplog.text
+    assert kept(larger, cost=2).latest.data["cost"] == 2 and "no longer hold" in caplog.text

@@ -5,7 +5,7 @@ from pushpull_net.engines.settings import resolve_settings
 from tests.support.plants import plants
 from topology_server.coordination.coordinator import Coordinator
 from topology_server.coordination.modes import Repeating
-from topology_server.protocol.solves import Declined, Open, Ready
+from topology_server.protocol.solves import Absentees, Declined, History, Leave, Open, Ready
 
 SCENARIO = load(plants())
 
@@ -55,3 +55,23 @@ def test_a_request_with_no_slot_is_refused_while_a_slot_is_open():
     coordinator.joined(0, 2, 0.0)  # It has been restarted, so no request with a slot stands.
     ask(coordinator, 0, slot=None)
     assert "no slot" in sent(coordinator, Declined)[0].reason and not coordinator.results
+
+
+def test_an_outdated_list_of_absentees_is_replaced_at_the_agent_that_brought_it():
+    coordinator = serving(
+        [2, 0]
+    )  # Agent 2 had left under the last server, and is the first to dial this one.
+    coordinator.receive(0, History(revision=5, absent=(2,), solve=2, slot=2), 0.0)
+    assert sent(coordinator, Absentees)[0] == Absentees((), revision=6)
+
+
+def test_a_server_stays_up_for_agents_that_are_only_lost():
+    coordinator = serving([0, 1, 2], allow_absent=True, agent_wait=1)
+    ask(coordinator, 0, slot=None, solve=2)
+    for agent in range(3):
+        coordinator.left(agent, 0.0)
+    coordinator.tick(1.5)
+    assert coordinator.view().agents == ["absent"] * 3 and not coordinator.over
+    coordinator.joined(0, 2, 1.5)
+    coordinator.receive(0, Leave(), 1.5)
+    assert coordinator.over

@@ -229,6 +229,7 @@ class Coordinator:
         before = self._solve
         if not self._mode.keeps_requests:
             self._members.requests.clear()
+        self._members.note_solve_opened()
         requests = self._members.requests
         asked = (request.solve for request in requests.values())
         self._solve = self._new_solve(max(number, requests.last_solve + 1, *asked), before)
@@ -316,6 +317,7 @@ class Coordinator:
         self.outbox.append((agent, Dismissal()))
         if not self._has_last_ending:
             self._members.requests.withdraw(agent)
+            self._members.note_leave_heard()
             self.leave(agent, now)
 
     # The operator

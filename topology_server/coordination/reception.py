@@ -93,6 +93,8 @@ class Reception:
                 self.leave(solve, agent, now)
             else:
                 self.join(solve, agent, now)
+        if self._members.is_outdone_by(history):
+            self._announce(solve, now)
 
     # Membership
 

@@ -92,7 +92,7 @@ class Credentials:
         """Why a caller is not admitted as the party that it claims to be, if it is not."""
         if party == ADMIN and not self.has_admin:
             return (
-                "the server's agreement has no [admin], so nobody may inject faults; "
+                "the server's agreement has no [admin], so `pushpull fault` admits nobody; "
                 "list an admin's key in every party's copy, and restart them"
             )
         difference = _difference(self.digests, digests)

@@ -53,7 +53,10 @@ def agreement_text(found: Mapping[str, Any]) -> str:
         "Agreement": [found["name"]],
         "Digest": [found["digest"]],
         "Server": [server],
-        "Admin": ["listed, and may inject faults" if found["has_admin"] else "none"],
+        "Admin": [
+            "listed, and may inject faults" if found["has_admin"] else "none",
+            "the server's operator can inject faults in any case, and so kill a `pushpull agent` process",
+        ],
         "Key": [] if found["party"] is None else [_holder(found["party"], found["all_agents"])],
     }
     sections = sections_of(found)

@@ -11,6 +11,7 @@ from pushpull_net.model.agreement.digests import section_digests, whole_digest
 from pushpull_net.model.agreement.tables import AgreementTable, OwnTable, listed_keys, server_address
 from pushpull_net.model.compiler.layout import Layout
 from pushpull_net.model.compiler.part import AgentPart
+from pushpull_net.model.compiler.rows import lower_agent
 from pushpull_net.model.declarations import Common, Source, build_common, build_parts, check_agent
 from pushpull_net.model.file_kinds import (
     Document,
@@ -30,6 +31,8 @@ from topology_server.common.errors import InputError, list_briefly, suggestion
 from topology_server.config.manifest import Manifest
 from topology_server.transport.addresses import Address
 from topology_server.transport.credentials import agent_party
+
+_UNCOUPLED = "the part has no term and uses no shared variable, so nothing ties it to the other agents"
 
 FileOrDict = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -89,6 +92,8 @@ class Agreement:
         notes = (*document.notes, *source.notes({agent}), *misordered)
         part = replace(part, notes=notes, headings=heading_digests(source))
         check_agent(part, source)
+        if part.private and not len(lower_agent(part).positions):
+            part = replace(part, notes=(*notes, _UNCOUPLED))
         return part, source
 
     def read_unnamed_part(self, document: Document) -> tuple[AgentPart, Source]:

@@ -123,9 +123,8 @@ class Attendance:
         last_slot = self._requests.last_slot
         if self.is_decided and self.is_told_ending(agent):
             return None  # It takes part in the open solve, and may have to ask again after a restart.
-        is_slot_open = (
-            is_solving and self._decided_slot is not None
-        )  # Its agents may all have been restarted.
+        # The agents of an open slot may all have been restarted, so that none of their requests stands.
+        is_slot_open = is_solving and self._decided_slot is not None
         if request.slot is None and (self._requests.have_slots or is_slot_open):
             return "the request has no slot, and other agents' requests have one; give the slot that the data is for"
         if request.slot is not None and last_slot is not None and request.slot <= last_slot:

@@ -29,6 +29,7 @@ class Membership:
         self._written_off: dict[int, str] = {}
         self._revision = 1  # It rises whenever the agents are told of a change in who is absent.
         self._recalled = 0  # This is the latest revision that an agent has brought from an earlier server.
+        self._has_heard_leave = False
         self._is_under_way = False
         self._quiet = min(max(_QUIET_SECONDS, agents / _POLLS_A_SECOND), _MOST_QUIET_SECONDS)
 
@@ -43,8 +44,17 @@ class Membership:
         return agent in self._expired
 
     def have_all_left(self) -> bool:
-        """It is false while no agent has ever come."""
-        return len(self.absent) == self._count and any(pid is not None for pid in self._pids)
+        """Agents that only stayed away, as in an outage of the server's own link, may yet come back.
+
+        So it takes an agent that has said that it leaves, with no solve since.
+        """
+        return len(self.absent) == self._count and self._has_heard_leave
+
+    def note_leave_heard(self) -> None:
+        self._has_heard_leave = True
+
+    def note_solve_opened(self) -> None:
+        self._has_heard_leave = False
 
     @property
     def written_off(self) -> Mapping[int, str]:
@@ -84,6 +94,10 @@ class Membership:
         self._revision = max(self._revision, history.revision)
         absent = set(history.absent)
         return {agent: agent in absent for agent, pid in enumerate(self._pids) if pid is None}
+
+    def is_outdone_by(self, history: History) -> bool:
+        """Whether the next server would believe this agent's outdated list, unless there is a later revision."""
+        return history.revision >= self._revision and set(history.absent) != self.absent
 
     # Who is connected
 

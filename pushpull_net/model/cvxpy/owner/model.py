@@ -51,6 +51,7 @@ class OwnModel:
             self.table["data"] |= self._data()
             self.part = agreement.part(agent, self.table)
             self.verify(self.part)
+        self.warnings += self.part.notes
 
     # Parameters
 

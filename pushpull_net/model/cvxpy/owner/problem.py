@@ -1,6 +1,6 @@
 """What an owner gives, checked against the agreement: a problem, its terms, and which of its Variables are shared."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -65,6 +65,7 @@ class OwnProblem:
             self._take_leaves(variable)
         require_distinct_ids(self.variables())
         compat.reserve_ids([*self.variables(), *self.parameters()])
+        self._warn_of_namesakes(layout.variables.keys() - shared.keys(), shared.values())
         for name, variable in shared.items():
             self._share(name, variable, layout)
 
@@ -73,6 +74,17 @@ class OwnProblem:
 
     def parameters(self) -> list[Any]:
         return list(self._parameters.values())
+
+    def _warn_of_namesakes(self, unclaimed: Collection[str], shared: Iterable[cp.Variable]) -> None:
+        """A Variable that has a shared variable's name was most likely meant to be that one."""
+        shared_ids = {variable.id for variable in shared}
+        for variable in self.variables():
+            name = variable.name()
+            if name in unclaimed and variable.id not in shared_ids:
+                self.warnings.append(
+                    f"the Variable {quoted(name)} is private, although the agreement shares one of that name; "
+                    f"if it is that one, give shared={{{quoted(name)}: ...}}"
+                )
 
     def _take_leaves(self, item: Any) -> None:
         self._variables |= {id(variable): variable for variable in item.variables()}
