@@ -94,7 +94,7 @@ class Participant:
         self._may_amend = False  # No solve has looked at the request's data yet.
         self._sent: Ready | None = None
         self._feasible_part: AgentPart | None = None  # This part's own constraints have been checked.
-        self._history = History(revision=0, absent=(), solve=0, slot=None)
+        self._history = History(moves=(), solve=0, slot=None)
         self._warm: Memory | None = None
         self._memory = Memory()  # The next `Agent` resumes from this.
         if checkpoint is not None:
@@ -191,9 +191,9 @@ class Participant:
 
     def _obey(self, message: object) -> None:
         if isinstance(message, Absentees):
-            self._check_absent(message.agents)
-            if message.revision >= self._history.revision:
-                self._history = replace(self._history, revision=message.revision, absent=message.agents)
+            moves = dict(sorted(self._history.moves + message.moves))  # An agent's greatest count comes last.
+            self._check_absent(tuple(moves))
+            self._history = replace(self._history, moves=tuple(moves.items()))
         elif isinstance(message, Open):
             if self._accept(message.solve, message.slot, message.absent) and message != self._opening:
                 self._open(message)

@@ -1,6 +1,9 @@
 """Races in a control loop that the fault simulation has found, each as the few messages that make it."""
 
+import pytest
+
 from pushpull_net import load
+from pushpull_net.agent.participant import Participant
 from pushpull_net.engines.settings import resolve_settings
 from tests.support.plants import plants
 from topology_server.coordination.coordinator import Coordinator
@@ -58,11 +61,29 @@ def test_a_request_with_no_slot_is_refused_while_a_slot_is_open():
 
 
 def test_an_outdated_list_of_absentees_is_replaced_at_the_agent_that_brought_it():
-    coordinator = serving(
-        [2, 0]
-    )  # Agent 2 had left under the last server, and is the first to dial this one.
-    coordinator.receive(0, History(revision=5, absent=(2,), solve=2, slot=2), 0.0)
-    assert sent(coordinator, Absentees)[0] == Absentees((), revision=6)
+    """Agent 2 had left under the last server, and is the first to dial this one."""
+    coordinator = serving([2, 0])
+    coordinator.receive(0, History(moves=((2, 1),), solve=2, slot=2), 0.0)
+    assert sent(coordinator, Absentees)[0] == Absentees(moves=((2, 2),))
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_lists_of_absentees_from_different_servers_are_merged(order):
+    """Agent 0 has heard that agent 2 left and came back, and agent 1 only that it left."""
+    heard = {0: ((2, 2),), 1: ((0, 4), (2, 1))}
+    coordinator = serving([0, 1])
+    for agent in order:
+        coordinator.receive(agent, History(heard[agent], solve=2, slot=2), 0.0)
+    assert coordinator.view().agents == ["up", "up", "down"]
+    assert sent(coordinator, Absentees)[1] == Absentees(moves=((0, 4), (2, 2)))
+
+
+def test_an_agent_keeps_what_a_new_server_has_yet_to_learn():
+    participant = Participant(SCENARIO.parts["gas"], repeats=True, is_deployed=True)
+    participant.from_server(Absentees(moves=((2, 2),)))
+    participant.from_server(Absentees(moves=((0, 1), (2, 1))))
+    participant.greet()
+    assert participant.outbox.to_server == [History(moves=((0, 1), (2, 2)), solve=0, slot=None)]
 
 
 def test_a_server_stays_up_for_agents_that_are_only_lost():

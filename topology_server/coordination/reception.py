@@ -12,7 +12,7 @@ from topology_server.coordination.modes import Mode
 from topology_server.coordination.solve import Lasting, Solve
 from topology_server.coordination.states import OPEN, SOLVING, SolveState
 from topology_server.protocol.events import NoticeKind
-from topology_server.protocol.solves import Declined, History, Ready
+from topology_server.protocol.solves import Declined, History, Ready, means_absent
 
 
 class Reception:
@@ -83,18 +83,24 @@ class Reception:
             self.decline_unfit(solve, now)
 
     def take_history(self, solve: Solve, history: History, now: float) -> None:
-        if any(agent >= len(self._names) for agent in history.absent):
+        if any(agent >= len(self._names) for agent, _ in history.moves):
             raise ProtocolError("it named an absent agent that the scenario does not have")
         if not self._mode.keeps_history:
             return
         self.resume(solve, history.solve, history.slot, now)
-        for agent, was_absent in self._members.recall(history).items():
-            if was_absent:
-                self.leave(solve, agent, now)
-            else:
-                self.join(solve, agent, now)
-        if self._members.is_outdone_by(history):
+        for agent, moves in history.moves:
+            if self._members.recall(agent, moves):
+                self._take_move(solve, agent, means_absent(moves), now)
+
+    def _take_move(self, solve: Solve, agent: int, was_absent: bool, now: float) -> None:
+        """What this server has seen of an agent is later than anything that an earlier one saw."""
+        members = self._members
+        if members.pids[agent] is not None or was_absent == (agent in members.absent):
             self._announce(solve, now)
+        elif was_absent:
+            self.leave(solve, agent, now)
+        else:
+            self.join(solve, agent, now)
 
     # Membership
 
@@ -120,7 +126,7 @@ class Reception:
         self._announce(solve, now)
 
     def _announce(self, solve: Solve, now: float) -> None:
-        self._members.revise()
+        self._members.count_moves()
         self.tell_absentees(self._members.connected)
         solve.regroup(now)
 

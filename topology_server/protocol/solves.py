@@ -16,6 +16,15 @@ from topology_server.protocol.rounds import Figures
 
 RESULT_FORMAT = 1
 
+# Each pair is an agent, and how often it has left or joined, if it ever has. All start present. Two such lists are
+# merged by the greater count of each agent, so it does not matter in which order a restarted server hears them.
+Moves = tuple[tuple[Count, Count], ...]
+
+
+def means_absent(moves: int) -> bool:
+    return moves % 2 == 1
+
+
 # To the server
 
 
@@ -31,8 +40,7 @@ class Ready(Message):
 class History(Message):
     """What the agent last heard, which a restarted server does not know. It comes first on each new connection."""
 
-    revision: Count  # This is that of its latest `Absentees`, or 0 if it has had none.
-    absent: tuple[Count, ...]
+    moves: Moves  # These are merged from every `Absentees` that it has had.
     solve: Count  # This is the last solve whose ending it was told.
     slot: Slot | None  # This is the last slot that it knows to have passed.
 
@@ -85,10 +93,9 @@ class Declined(Message):
 
 
 class Absentees(Message):
-    """Who has left. Agents keep the latest revision, to tell a restarted server."""
+    """Who has left. Agents keep it, to tell a restarted server."""
 
-    agents: tuple[Count, ...]
-    revision: Count
+    moves: Moves
 
 
 class Dismissal(Message):

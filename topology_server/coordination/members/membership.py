@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 
 from topology_server.coordination.members.requests import Requests
 from topology_server.protocol.events import Presence
-from topology_server.protocol.solves import Absentees, History
+from topology_server.protocol.solves import Absentees, means_absent
 
 _QUIET_SECONDS = 0.5  # An agent that has not spoken for this long is polled.
 # Many agents are polled less often, so that their polls do not crowd out their rounds.
@@ -27,8 +27,7 @@ class Membership:
         self._left = set(absent)
         self._expired: set[int] = set()
         self._written_off: dict[int, str] = {}
-        self._revision = 1  # It rises whenever the agents are told of a change in who is absent.
-        self._recalled = 0  # This is the latest revision that an agent has brought from an earlier server.
+        self._moves = dict.fromkeys(self._left, 1)  # `Moves` explains these counts.
         self._has_heard_leave = False
         self._is_under_way = False
         self._quiet = min(max(_QUIET_SECONDS, agents / _POLLS_A_SECOND), _MOST_QUIET_SECONDS)
@@ -81,23 +80,20 @@ class Membership:
         self._written_off.update(dict.fromkeys(agents, cause))
 
     def absentees(self) -> Absentees:
-        return Absentees(tuple(sorted(self.absent)), self._revision)
+        return Absentees(tuple(sorted(self._moves.items())))
 
-    def revise(self) -> None:
-        self._revision += 1
+    def count_moves(self) -> None:
+        """Brings each agent's count of moves in line with whether it is absent."""
+        counted_absent = {agent for agent, count in self._moves.items() if means_absent(count)}
+        for agent in counted_absent ^ self.absent:
+            self._moves[agent] = self._moves.get(agent, 0) + 1
 
-    def recall(self, history: History) -> dict[int, bool]:
-        """Of the agents that this server has never seen, whether each was absent. It is empty unless that is news."""
-        if history.revision <= self._recalled:
-            return {}
-        self._recalled = history.revision
-        self._revision = max(self._revision, history.revision)
-        absent = set(history.absent)
-        return {agent: agent in absent for agent, pid in enumerate(self._pids) if pid is None}
-
-    def is_outdone_by(self, history: History) -> bool:
-        """Whether the next server would believe this agent's outdated list, unless there is a later revision."""
-        return history.revision >= self._revision and set(history.absent) != self.absent
+    def recall(self, agent: int, moves: int) -> bool:
+        """Takes in a count from an earlier server. Returns whether it is news."""
+        is_news = moves > self._moves.get(agent, 0)
+        if is_news:
+            self._moves[agent] = moves
+        return is_news
 
     # Who is connected
 
