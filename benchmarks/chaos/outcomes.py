@@ -28,7 +28,8 @@ def outcome(seed: int, kind: str | None, method: str | None, repair: bool, verbo
         trial.run()
         trial.seen["passed"] += 1
     except (Failure, BrokenInvariant) as error:
-        trial.seen["false"] += isinstance(error, FalseEnding)
+        if isinstance(error, FalseEnding):
+            trial.seen["false"] += 1
         complaint = f"{type(error).__name__}: {error}"
     except Exception:
         complaint = traceback.format_exc(limit=None if verbose else -1).strip()

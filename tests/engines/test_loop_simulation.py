@@ -10,7 +10,6 @@ from benchmarks.chaos.trial import Failure, FalseEnding
 from pushpull_net.agent.participant import Participant
 from pushpull_net.engines.host import HostedAgent
 from topology_server.coordination.members.attendance import Attendance
-from topology_server.coordination.members.membership import Membership
 from topology_server.coordination.members.waiting import Wait
 
 MOST_SEEDS = 100
@@ -68,17 +67,13 @@ def keep_old_data(monkeypatch):
     )
 
 
-def halve_the_wait(monkeypatch):
-    deadline = Wait.deadline
-    monkeypatch.setattr(Wait, "deadline", lambda self, wait: deadline(self, wait and wait / 2))
-
-
 def wait_for_ever(monkeypatch):
     monkeypatch.setattr(Wait, "deadline", lambda *_: math.inf)
 
 
-def forget_who_joined(monkeypatch):
-    monkeypatch.setattr(Membership, "recall", lambda *_: {})
+def wait_for_nobody(monkeypatch):
+    deadline = Wait.deadline
+    monkeypatch.setattr(Wait, "deadline", lambda self, wait: deadline(self, wait and 0.0))
 
 
 def drop_everybody(monkeypatch):
@@ -90,9 +85,8 @@ def drop_everybody(monkeypatch):
     [
         (ignore_slots, Failure, "has not asked for|mixes"),
         (keep_old_data, FalseEnding, "off by"),
-        (halve_the_wait, Failure, "for no cause"),
         (wait_for_ever, Failure, "nothing has come of"),
-        (forget_who_joined, Failure, "for no cause"),
+        (wait_for_nobody, Failure, "for no cause"),
         (drop_everybody, FalseEnding, "dropped for no cause"),
     ],
 )

@@ -1,9 +1,9 @@
 """Who has asked for what, and who has a true cause to be absent. It goes by the messages alone."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from topology_server.config.manifest import Settings
 from topology_server.protocol.solves import Absentees
@@ -20,17 +20,18 @@ class Members:
     """Who has truly left, and what the present server can know of that. It outlives the servers.
 
     A restarted server knows that an agent has left or joined only if it has seen that agent, or if another that was
-    told of it has come.
+    told of it has come. What a server tells without having heard of the agent's earlier moves cannot be put in order
+    with them, and so it does not count.
     """
 
     def __init__(self, count: int, absent: Collection[int]) -> None:
         self.left = set(absent)
         self.doubtful: set[int] = set()  # A server may take these to have left, since they stayed away.
         self._changes = [0] * count
+        self._most_moves: Counter[int] = Counter()  # by agent, in what any server has told
         self._seen: set[int] = set()
-        self._informed: set[tuple[int, int]] = (
-            set()
-        )  # Each pair here and below is an agent and its count of changes.
+        # Each pair here and below is an agent and its count of changes.
+        self._informed: set[tuple[int, int]] = set()
         self._vouched: dict[int, tuple[Absentees, set[tuple[int, int]]]] = {}
         self._heard: dict[object, set[tuple[int, int]]] = defaultdict(set)  # by process
 
@@ -50,8 +51,11 @@ class Members:
         self.doubtful.discard(agent)
 
     def tell(self, news: Absentees) -> None:
+        moves = Counter(dict(news.moves))
+        self._most_moves |= moves
         if id(news) not in self._vouched:
-            self._vouched[id(news)] = news, {(agent, self._changes[agent]) for agent in self._seen}
+            current = (agent for agent in self._seen if moves[agent] == self._most_moves[agent])
+            self._vouched[id(news)] = news, {(agent, self._changes[agent]) for agent in current}
 
     def hear(self, process: object, news: Absentees) -> None:
         self._heard[process] |= self._vouched[id(news)][1]
@@ -126,5 +130,5 @@ class Roll:
         request = self.requests.get(agent)
         return request is not None and request.slot == slot and request.since < time
 
-    def describe(self) -> dict[int, Any]:
+    def describe(self) -> dict[int, int | None]:
         return {agent: request.slot for agent, request in self.requests.items()}

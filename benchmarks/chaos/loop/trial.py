@@ -80,9 +80,8 @@ class LoopTrial:
         self._hazard = rng.choice([0, 0.01, 0.03, 0.1])
         self._mishaps = 0
         self._is_restarting = False
-        self._calm_until = (
-            rng.choice([0, 1, 2]) * PERIOD_SECONDS
-        )  # Or else the start would use up the mishaps.
+        # Some trials begin calmly, or else their start would use up the mishaps.
+        self._calm_until = rng.choice([0, 1, 2]) * PERIOD_SECONDS
         self._longest_outage = rng.choice([0.5, 4, _LONGEST_OUTAGE, _LONGEST_OUTAGE])
         self._has_run_folder = rng.random() < 0.3
         self._has_checkpoints = rng.random() < 0.1
