@@ -110,6 +110,7 @@ def test_the_tutorial(shell, address, tmp_path):
     assert len(re.findall(r"well = 1\.02", said(shell("".join(alone))))) == 3
     assert (tmp_path / "runs" / "both" / "report.html").exists()
 
+    parties = parties.replace("--pace 2", "--pace 4")  # The page leaves time for a person to type the fault.
     server, *agents = [shell(line.rstrip("& ")) for line in parties.splitlines()]
     server.says("agents are here")
     said(shell(fault))
