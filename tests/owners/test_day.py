@@ -225,9 +225,8 @@ def test_every_answer_of_the_day_is_the_central_one_and_a_fifth_household_change
     street.finish()
 
     assert [result["slot"] for result in street.results] == list(range(24))
-    assert (
-        sum(price > 0.01 for price in street.prices) >= 12
-    )  # So the households' plans depend on each other.
+    # The feeder binds, so the households' plans depend on each other.
+    assert sum(price > 0.01 for price in street.prices) >= 12
     kept = (street.root / "server" / "run" / "results.jsonl").read_text().splitlines()
     assert [json.loads(line) for line in kept] == street.results
 

@@ -127,9 +127,9 @@ class Attendance:
         is_slot_open = is_solving and self._decided_slot is not None
         if request.slot is None and (self._requests.have_slots or is_slot_open):
             return "the request has no slot, and other agents' requests have one; give the slot that the data is for"
-        if request.slot is not None and last_slot is not None and request.slot <= last_slot:
-            return (
-                f"slot {request.slot} has already opened or passed; ask for a slot after {last_slot}. "
-                "To count anew, restart every party, and give the server a new --out"
-            )
-        return None
+        if request.slot is None or last_slot is None or request.slot > last_slot:
+            return None
+        objection = f"slot {request.slot} has already opened or passed; ask for a slot after {last_slot}"
+        if request.slot == last_slot:  # The agent is only late.
+            return objection
+        return f"{objection}. To count anew, restart every party, and give the server a new --out"
