@@ -8,9 +8,8 @@ from typing import Any, NoReturn
 
 from topology_server.common.errors import InputError
 
-UNNAMED_AGENT = (
-    "?"  # This stands for the owner of a part that is checked with no key. No agent has such a name.
-)
+# This stands for the owner of a part that is checked with no key. No agent has such a name.
+UNNAMED_AGENT = "?"
 
 
 @contextmanager
