@@ -12,7 +12,7 @@ from pushpull_net.model.agreement import Agreement, load_agreement
 from pushpull_net.model.agreement.description import agreement_text
 from pushpull_net.model.agreement.loading import FileOrDict
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.rows import lower_agent
+from pushpull_net.model.compiler.rows import part_warnings
 from pushpull_net.model.cvxpy import is_problem
 from pushpull_net.model.validation.locations import place, refuse_argument, require_path
 from topology_server.common.errors import InputError
@@ -66,7 +66,7 @@ def split_setup(folder: Any, server: Address | None, insecure: bool) -> AgentSet
     if server is None:
         refuse_argument("server", server, 'an address, as in "host:7400", since a split has none')
     party, part = read_agent_part(Path(folder))
-    return AgentSetup(part, party.credentials(Path(folder), insecure), server, _warnings_on(part))
+    return AgentSetup(part, party.credentials(Path(folder), insecure), server, part_warnings(part))
 
 
 def listed_setup(
@@ -82,7 +82,7 @@ def listed_setup(
         part = agreement.part(name, own.part) if model is None else model.part
         check_own_part(agreement, part, allow_code)
     server = server_of(agreement, server, 'server="host:7400"')
-    warnings = _warnings_on(part) if model is None else model.warnings
+    warnings = part_warnings(part) if model is None else model.warnings
     # A crash kills the owner's whole program, so it takes the owner's consent.
     allows_faults = ADMIN in agreement.keys or any(fault.hits_process for fault in agreement.manifest.faults)
     on_fault = inflict if allows_faults else _ignore_fault
@@ -133,7 +133,3 @@ def _model_of(agreement: Agreement, agent: str, own: OwnArguments) -> "OwnModel 
                 "file or a dict states its own terms, and uses the shared variables by name"
             )
     return None
-
-
-def _warnings_on(part: AgentPart) -> list[str]:
-    return [*part.notes, *lower_agent(part).warnings]

@@ -14,7 +14,7 @@ from pushpull_net.model.agreement.description import describe_agreement, with_ow
 from pushpull_net.model.agreement.loading import FileOrDict, open_part
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.rows import lower_agent
+from pushpull_net.model.compiler.rows import lower_agent, part_warnings
 from pushpull_net.model.footprints import without_parts
 from pushpull_net.model.part_files import read_part_and_source
 from pushpull_net.model.scenario import Scenario
@@ -51,7 +51,7 @@ def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]
     part, source = read_part_and_source(folder)
     require_common(party, part)
     compile_agent(part, allow_code, compact=not part.layout.is_whole, run_code=allow_code)
-    warnings = [*part.notes, *lower_agent(part).warnings]
+    warnings = part_warnings(part)
     if part.functions and not allow_code:
         warnings.append(_UNCHECKED_CODE)
     found = describe_parts({part.agent: part}, source)

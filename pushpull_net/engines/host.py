@@ -19,7 +19,7 @@ from pushpull_net.engines.kept_updates import KeptUpdates
 from pushpull_net.engines.open_files import raise_open_file_limit
 from pushpull_net.engines.threads import LoopThread, await_any
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.rows import lower_agent
+from pushpull_net.model.compiler.rows import part_warnings
 from topology_server.common.errors import InputError
 from topology_server.protocol.messages import Finish, ProcessFault
 from topology_server.protocol.solves import Declined, outline
@@ -65,7 +65,7 @@ class HostedAgent:
         if advertise is not None and advertise.host and is_wildcard(advertise.host):
             raise InputError(f"--advertise {advertise.host} is not an address that a neighbour can dial")
         self.name = part.agent
-        self.warnings = [*part.notes, *lower_agent(part).warnings]
+        self.warnings = part_warnings(part)
         self.tol = 0.0  # This is the tolerance of the last solve.
         self._allow_code = allow_code
         self._shown: set[str] = set()

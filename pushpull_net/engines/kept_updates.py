@@ -8,7 +8,6 @@ from pathlib import Path
 
 from pushpull_net.agent.checkpoint import Write
 from pushpull_net.model.compiler.compile import compile_agent
-from pushpull_net.model.compiler.layout import names_in
 from pushpull_net.model.compiler.part import AgentPart, pack_values, unpack_values
 from pushpull_net.model.validation.arrays import Data
 from topology_server.common.errors import InputError
@@ -49,9 +48,11 @@ class KeptUpdates:
             ) from None
 
     def _is_of_part(self, digest: str) -> bool:
-        """Earlier releases stored the digest of the compiled problem."""
+        if digest == self._digest:
+            return True
+        # Earlier releases stored the digest of the compiled problem.
         part = self._part
-        return digest in (self._digest, compile_agent(part, compact=part.index > 0, run_code=False).digest)
+        return digest == compile_agent(part, compact=part.index > 0, run_code=False).digest
 
     def store(self, part: AgentPart) -> None:
         first, latest = ({**one.common_data, **one.data} for one in (self._part, part))
@@ -73,7 +74,7 @@ class KeptUpdates:
 
 def _named_data(part: AgentPart) -> dict[str, Data]:
     """The agent's own data, and the common data that its expressions name."""
-    names = names_in(part.objective, *part.terms.values(), *part.subject_to)
+    names = part.names_in_expressions()
     return {**{name: values for name, values in part.common_data.items() if name in names}, **part.data}
 
 

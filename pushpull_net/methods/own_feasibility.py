@@ -20,7 +20,7 @@ from pushpull_net.methods.newton.termination.infeasibility import least_violatio
 from pushpull_net.methods.newton.termination.monitor import RigidFeasibility, Termination
 from pushpull_net.methods.newton.termination.tolerances import DATA_ROUNDING
 from pushpull_net.model.compiler.compile import compile_agent
-from pushpull_net.model.compiler.layout import Layout, names_in
+from pushpull_net.model.compiler.layout import Layout
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import Rows, lower_agent
 from pushpull_net.model.oracle.kernels import Kernel
@@ -57,8 +57,7 @@ def _part_alone(part: AgentPart) -> AgentPart:
     A function with the weight 0 leaves only its domain, as a closed set. So the cost and the terms get that weight,
     which spares their helper variables, unless some domain is open, as that of a log is.
     """
-    names = names_in(part.objective, *part.terms.values(), *part.subject_to)
-    named = part.layout.only(names, part.terms)
+    named = part.layout.only(part.names_in_expressions(), part.terms)
     own = replace(
         part,
         index=ROOT_AGENT,

@@ -8,7 +8,6 @@ from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
 
-from pushpull_net.model.compiler.layout import names_in
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.declarations import Source, build_common, build_parts, check_agent
 from pushpull_net.model.headings import heading_digests, order_warnings
@@ -39,7 +38,7 @@ def write_part(
 
 def excerpt(part: AgentPart) -> AgentPart:
     """The part with only the common declarations and data that it names."""
-    names = names_in(part.objective, *part.terms.values(), *part.subject_to)
+    names = part.names_in_expressions()
     layout = part.layout.only(names, part.terms)
     used = sorted((names - part.data.keys()) | layout.inputs)
     common_data = {name: part.common_data[name] for name in used if name in part.common_data}

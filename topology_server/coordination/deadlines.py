@@ -42,8 +42,9 @@ class Deadlines:
         """The ending that is due, if one is."""
         members = self._members
         split = epochs.ending_if_split(settings.partition_wait, members.ports, now)
-        if not settings.allow_absent and any(map(epochs.includes, self.overstayed(settings, now))):
-            lost = self._among(epochs, self.overstayed(settings, now) | members.unreachable(now))
+        overstayed = set() if settings.allow_absent else self.overstayed(settings, now)
+        if any(map(epochs.includes, overstayed)):
+            lost = self._among(epochs, overstayed | members.unreachable(now))
             is_all = len(lost) == len(epochs.present) > 1
             return Ended(endings.agent_lost(list_briefly(lost), is_all, settings, members.is_under_way))
         if now >= self.time_limit_at(settings):

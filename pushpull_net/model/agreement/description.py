@@ -7,7 +7,7 @@ from typing import Any
 from pushpull_net.model.agreement.disclosure import TITLES, disclosure
 from pushpull_net.model.agreement.loading import Agreement
 from pushpull_net.model.compiler.part import AgentPart
-from pushpull_net.model.compiler.rows import lower_agent
+from pushpull_net.model.compiler.rows import part_warnings
 from pushpull_net.model.declarations import Source
 from pushpull_net.model.summary import describe_parts, describe_setup, lay_out, sections_of
 from pushpull_net.model.validation.locations import UNNAMED_AGENT
@@ -43,7 +43,7 @@ def with_own_part(found: Mapping[str, Any], part: AgentPart, source: Source) -> 
         **found,
         **describe_parts({part.agent: part}, source),
         "disclosure": disclosure(part, is_named=part.agent != UNNAMED_AGENT),
-        "warnings": [*found["warnings"], *part.notes, *lower_agent(part).warnings],
+        "warnings": [*found["warnings"], *part_warnings(part)],
     }
 
 

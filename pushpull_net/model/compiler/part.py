@@ -9,7 +9,7 @@ from typing import Any, Self
 import msgpack
 import numpy as np
 
-from pushpull_net.model.compiler.layout import Coupling, Layout, Variable
+from pushpull_net.model.compiler.layout import Coupling, Layout, Variable, names_in
 from pushpull_net.model.validation.arrays import Data, is_sparse, to_data_like
 from pushpull_net.model.validation.locations import agent_place, key_place, place, quoted
 from topology_server.common.errors import InputError, list_briefly, suggestion
@@ -62,6 +62,10 @@ class AgentPart:
     @property
     def place(self) -> str:
         return f"{self.origin}: {agent_place(self.agent)}" if self.origin else agent_place(self.agent)
+
+    def names_in_expressions(self) -> set[str]:
+        """The names in the agent's objective, terms and own constraints."""
+        return names_in(self.objective, *self.terms.values(), *self.subject_to)
 
     def among(self, present: Sequence[str]) -> Self:
         """This part in a solve of these agents alone, who are in the scenario's order."""

@@ -114,6 +114,11 @@ def lower_agent(part: AgentPart) -> Rows:
     return _lowered[part]
 
 
+def part_warnings(part: AgentPart) -> list[str]:
+    """What is doubtful in a part's data files and in its expressions."""
+    return [*part.notes, *lower_agent(part).warnings]
+
+
 def keep_rows(old: AgentPart, new: AgentPart) -> None:
     """After an update that changed only right-hand sides, or data that it does not name, a part keeps its rows."""
     rows = lower_agent(old)

@@ -98,12 +98,9 @@ class Attendance:
     def slot(self) -> int | None:
         if self.is_decided or not self._requests.have_slots:
             return self._decided_slot
-        return self._requests.earliest_slot(
-            self.expected() if self._any_expected_has_asked() else self._requests
-        )
-
-    def _any_expected_has_asked(self) -> bool:
-        return not self.expected().isdisjoint(self._requests)
+        expected = self.expected()
+        has_any_expected_asked = not expected.isdisjoint(self._requests)
+        return self._requests.earliest_slot(expected if has_any_expected_asked else self._requests)
 
     def decide_slot(self) -> None:
         self._decided_slot = self.slot
