@@ -92,7 +92,7 @@ class InvariantWatch:
                 held += [
                     one.dense[: exchange.summed] for one in (*exchange.held, *map(exchange.unpack, lost))
                 ]
-                tracked.append(exchange.own[: exchange.summed])
+                tracked.append(exchange.own.dense[: exchange.summed])
         if tracked and tracked[0] is not None:
             self.checks += 1
             size = np.sum(np.abs(tracked), 0) + np.sum(np.abs(held), 0)

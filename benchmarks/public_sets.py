@@ -106,7 +106,7 @@ def _run(case: Path | tuple[str, int], variant: int, rounds: int) -> tuple[Trial
     return one._replace(expected="optimal") if (name, one.ending) == (EITHER_WAY, "optimal") else one, steps
 
 
-def _cases(name: str, folder: Path, only: list[str]) -> list:
+def cases_of(name: str, folder: Path, only: list[str]) -> list:
     if name == "pglib":
         grids = [grid for grid in only if grid.startswith("case")] if only else GRIDS
         return [(grid, areas) for grid in grids for areas in (4, 12)]
@@ -135,7 +135,7 @@ def main() -> int:
     false, run = 0, partial(_run, variant=given.variant, rounds=given.rounds)
     for name in given.sets:
         outcomes = []
-        for one, steps in in_parallel(run, _cases(name, given.folder, given.only), given.jobs):
+        for one, steps in in_parallel(run, cases_of(name, given.folder, given.only), given.jobs):
             outcomes.append((one, steps))
             if given.verbose or not one.is_right:
                 print(one, f"(Clarabel: {steps} steps)", file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Mapping
 from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from pushpull_net.agent.rounds import AfterRound
 from pushpull_net.agent.states import AgentMachine, AgentTrigger
 from pushpull_net.methods.base.program import Ending, Program, Solver, Stop
 from pushpull_net.methods.final_residuals import measure_last_point
-from pushpull_net.methods.registry import make_solver
+from pushpull_net.methods.registry import make_solver, require_masks_for
 from pushpull_net.model.oracle.problem import Problem, UserCodeError
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError, ProtocolError
@@ -28,6 +28,10 @@ from topology_server.common.numbering import Numbering
 from topology_server.protocol.codec import MOST_TEXT
 from topology_server.protocol.messages import Begin, Halt, Poll, ServerMessage, StateReport, Verdict
 from topology_server.protocol.rounds import PeerMessage, Reading, Waiting
+from topology_server.transport.credentials import Tls
+
+if TYPE_CHECKING:
+    from pushpull_net.agent.masking.exchanges import MaskedPhases
 
 log = logging.getLogger("pushpull")
 
@@ -47,6 +51,7 @@ class Surroundings(NamedTuple):
     # It gets the round and the private variables whenever the server is sent estimates.
     on_sample: Callable[[int, Array], None] | None
     recorder: Recorder | None
+    tls: Tls | None  # Its key signs those of the masks.
 
 
 class Agent:
@@ -135,6 +140,8 @@ class Agent:
     def _begin(self, order: Begin) -> None:
         self.leave_epoch()
         self.memory.epoch = order.epoch
+        if self.problem.masked:
+            require_masks_for(order.method)
         self._next_commit = order.epoch * _COMMIT_IDS_AN_EPOCH
         solver = self._solver_for(order)
         program = self._program_for(order, solver)
@@ -142,10 +149,16 @@ class Agent:
         is_counted = order.task not in ("prepare", "measure")
         on_end = None if is_counted and not order.tol else self._conclude
         after_round = self._recording(solver) if is_counted else None
-        runner = ProgramRunner(self, solver, program, on_end, after_round, order.epoch, order.round)
+        masked = self._masked_phases(order.epoch) if self.problem.masked else None
+        runner = ProgramRunner(self, solver, program, on_end, after_round, order.epoch, order.round, masked)
         self._surroundings.machine.move(AgentTrigger.BEGUN)
         self.runner = runner
         runner.start()
+
+    def _masked_phases(self, epoch: int) -> "MaskedPhases":
+        from pushpull_net.agent.masking.exchanges import MaskedPhases  # It loads `cryptography`.
+
+        return MaskedPhases(self.problem, self.numbering.present, epoch, self._surroundings.tls)
 
     def _solver_for(self, order: Begin) -> Solver:
         """It is the same solver as before, unless a restarted server brings other settings."""
@@ -232,6 +245,8 @@ class Agent:
     def _fail(self, error: Exception) -> None:
         log.debug("agent %s failed", self.problem.agent, exc_info=error)
         ending = _ending_of(error)
+        if self.problem.masked and not isinstance(error, Stop):
+            ending = ending._replace(message=f"{withheld(self.problem.agent, ending.message)}.")
         if ending.reason != "own_constraints":  # That wording names the agent already.
             text = ending.message
             ending = ending._replace(message=f"Agent {self.problem.agent}: {text[:1].lower()}{text[1:]}")
@@ -241,6 +256,12 @@ class Agent:
 def _prepare(solver: Solver) -> Program[Ending]:
     yield from solver.prepare()
     return Ending(None, "")
+
+
+def withheld(agent: str, cause: str) -> str:
+    """Logs the cause of a failure on the agent's own host, and returns what the others may be told under masks."""
+    log.error("%s: %s", agent, cause)
+    return "it failed, and only its own log has the cause, since that might quote its part"
 
 
 def _ending_of(error: Exception) -> Ending:

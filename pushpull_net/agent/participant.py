@@ -12,12 +12,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from pushpull_net.agent.checkpoint import CheckpointFile, Memory
-from pushpull_net.agent.core import Agent, Surroundings, copy_state
+from pushpull_net.agent.core import Agent, Surroundings, copy_state, withheld
 from pushpull_net.agent.last_point import LastPoint
 from pushpull_net.agent.outbox import Conclusion, Outbox
 from pushpull_net.agent.recorder import Recorder
 from pushpull_net.agent.states import AGENT_TRANSITIONS, AgentMachine, AgentState, AgentTrigger
-from pushpull_net.methods.registry import traits_of
+from pushpull_net.methods.registry import require_masks_for, traits_of
 from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.retention import retainable_columns
@@ -27,6 +27,7 @@ from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError, ProtocolError
 from topology_server.common.numbering import numbering_without
+from topology_server.protocol.masks import FEWEST_MASKED_AGENTS
 from topology_server.protocol.messages import Finish, Poll, ServerMessage
 from topology_server.protocol.rounds import PeerMessage, Waiting
 from topology_server.protocol.solves import (
@@ -39,6 +40,7 @@ from topology_server.protocol.solves import (
     Ready,
     Unable,
 )
+from topology_server.transport.credentials import Tls
 
 _OF_SOLVES = frozenset({Open, Finish, Declined, Absentees})  # The `Agent` takes all other messages.
 _NO_WARM_START = ("infeasible", "diverged")  # Their iterates run away from any answer.
@@ -71,12 +73,13 @@ class Participant:
         on_sample: Callable[[int, Array], None] | None = None,
         recorder: Recorder | None = None,
         before_updates: AgentPart | None = None,
+        tls: Tls | None = None,
     ) -> None:
         self.repeats = repeats
         self.outbox = Outbox()
         self.agent: Agent | None = None  # There is one in the states OPEN and RUNNING.
         self._machine = AgentMachine(AGENT_TRANSITIONS)
-        self._surroundings = Surroundings(self.outbox, self._machine, allow_code, on_sample, recorder)
+        self._surroundings = Surroundings(self.outbox, self._machine, allow_code, on_sample, recorder, tls)
         self._is_deployed = is_deployed
         self._checkpoint = checkpoint
         self._analyses = Analyses()
@@ -239,14 +242,20 @@ class Participant:
         is_compact = traits_of(opening.method).is_compact
         if part.index in absent:
             raise ProtocolError("it opened a solve for an agent that is absent")
+        try:
+            _require_same_masks(part, opening)
+        except InputError as error:
+            self.outbox.to_server.append(Unable(opening.solve, str(error)[:_MOST_CAUSE]))
+            return
         if absent != self._compiled.absent or is_compact != self._compiled.is_compact:
             try:
                 self._compiled = self._compile(part, absent, is_compact)
             except InputError as error:
-                self.outbox.to_server.append(Unable(opening.solve, str(error)[:_MOST_CAUSE]))
+                cause = withheld(part.agent, str(error)) if part.masked else str(error)
+                self.outbox.to_server.append(Unable(opening.solve, cause[:_MOST_CAUSE]))
                 return
-        if opening.checks_feasibility and (cause := self._own_infeasibility(part)):
-            self.outbox.to_server.append(Infeasible(opening.solve, cause[:_MOST_CAUSE]))
+        if opening.checks_feasibility and (conflict := self._own_infeasibility(part)):
+            self.outbox.to_server.append(Infeasible(opening.solve, conflict[:_MOST_CAUSE]))
             return
 
         # A checkpoint is of the problem with nobody absent, so that a restart finds the one that it expects.
@@ -307,6 +316,22 @@ class Participant:
         among = part.among(_present(part.agents, absent)) if absent else part
         problem = compile_agent(among, self._surroundings.allow_code, is_compact, may_retain=self._may_retain)
         return _Compiled(part, absent, is_compact, replace(problem, analyses=self._analyses))
+
+
+def _require_same_masks(part: AgentPart, opening: Open) -> None:
+    """The agent's own file decides whether it masks, whatever the server asks."""
+    if part.masked != opening.masked:
+        own, theirs = ("says", "does not") if part.masked else ("does not say", "does")
+        raise InputError(f"its file {own} masked = true, and the server's {theirs}; make them agree")
+    if not part.masked:
+        return
+    require_masks_for(opening.method)
+    present = len(part.agents) - len(set(opening.absent))
+    if present < FEWEST_MASKED_AGENTS:
+        raise InputError(
+            f"it refuses a masked solve among fewer than {FEWEST_MASKED_AGENTS} agents, since a total would give its "
+            f"own numbers away, and only {present} {'is' if present == 1 else 'are'} present"
+        )
 
 
 @lru_cache(1)  # The agents of one process share it.

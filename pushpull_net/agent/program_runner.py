@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from pushpull_net.model.oracle.linear import Indices
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import finite_or_none
 from topology_server.common.numbering import Numbering
+from topology_server.protocol.masks import Pairing, PeerKey
 from topology_server.protocol.messages import ROOT_AGENT, SAMPLED_ENTRIES, ServerMessage
 from topology_server.protocol.rounds import (
     Announcement,
@@ -51,6 +52,9 @@ from topology_server.protocol.rounds import (
     SendProbe,
     Share,
 )
+
+if TYPE_CHECKING:
+    from pushpull_net.agent.masking.exchanges import MaskedPhases
 
 
 class Host(Protocol):
@@ -85,6 +89,7 @@ class ProgramRunner:
         after_round: AfterRound | None,
         epoch: int,
         round: int,
+        masked: "MaskedPhases | None",
     ) -> None:
         self.rounds = RoundRunner(epoch, round, host.numbering.present, host.outbox, after_round)
         self._host = host
@@ -92,6 +97,7 @@ class ProgramRunner:
         self._solver = solver
         self._program = program
         self._on_end = on_end
+        self._masked = masked
         self._sample: Sampling = "nothing"  # The report on the present batch is to carry this.
         self._may_run_on = False  # The present batch ends its phase, unless a share is lost.
         self._held_report: Done | None = None  # It waits for `work`, which adds the next phase to it.
@@ -104,7 +110,11 @@ class ProgramRunner:
         self._unsent: tuple[NextPhase, ...] = ()  # The root asked for this in the middle of a batch.
 
     def start(self) -> None:
-        self._request(None)
+        if self._masked is None:
+            self._request(None)
+        else:
+            wanted = self._ask_for(self._masked.key_exchange())
+            self._outbox.to_server.append(Request(self.rounds.epoch, (wanted,)))
 
     def from_server(self, message: ServerMessage) -> None:
         rounds = self.rounds
@@ -123,6 +133,8 @@ class ProgramRunner:
             self._report(rounds.give_up(message))
         elif isinstance(message, SendProbe):
             rounds.probe(message)
+        elif isinstance(message, PeerKey | Pairing) and self._masked is not None:
+            self._masked.from_server(message)
 
     def from_peer(self, sender: int, message: PeerMessage) -> None:
         if isinstance(message, Share):
@@ -179,6 +191,8 @@ class ProgramRunner:
             raise self._ending
         if self._ending is not None and self._on_end is not None:
             self._on_end(self._ending, self._published)
+        elif self.rounds.exchange.kind == "keys":  # The program has yet to start.
+            self._request(None)
         else:
             self._request(self.rounds.exchange.answer(order.values))
 
@@ -220,10 +234,9 @@ class ProgramRunner:
             self._ending = error
         if self._ending is not None:
             exchange = Question("end")
-        self._asked += 1
-        self.rounds.exchanges[self._asked] = exchange
 
-        wanted = NextPhase(exchange.kind, exchange.terms, reading, is_overhead=self._is_overhead)
+        wanted = self._ask_for(exchange)
+        wanted.reading = reading
         if self._host.problem.index == ROOT_AGENT:
             wanted.announcements = tuple(announcements)
         if wanted.has_table and not self._has_told_positions:
@@ -231,7 +244,16 @@ class ProgramRunner:
             wanted.positions = addresses_of(self._host.problem).astype(INTEGER).tobytes()
         return wanted
 
+    def _ask_for(self, exchange: Exchange) -> NextPhase:
+        self._asked += 1
+        self.rounds.exchanges[self._asked] = exchange
+        return NextPhase(
+            exchange.kind, exchange.terms, is_overhead=self._is_overhead, mask_terms=exchange.mask_terms
+        )
+
     def _exchange_for(self, phase: Phase) -> Exchange:
+        if self._masked is not None:
+            return self._masked.exchange_for(phase, number=self._asked + 1)
         if not isinstance(phase, Iterate):
             return _routed_or_question(phase, self._host.problem)
         if phase.resumes and self._steps is not None:

@@ -86,6 +86,7 @@ class RoundRunner:
             self.phase = order.phase
             self.exchange = exchanges[order.phase]
             self.exchanges = {phase: one for phase, one in exchanges.items() if phase >= order.phase}
+            self.exchange.start()
         self._overhead = order.overhead
         for round, target in order.refunds:
             self.exchange.take_back(self.sent(round, target))

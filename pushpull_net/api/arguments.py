@@ -100,6 +100,7 @@ _CHECKS: dict[str, Check] = {
     "server_wait": _seconds,
     "allow_code": _switch,
     "insecure": _switch,
+    "masked": _switch,
     "overwrite": _switch,
     "checkpoint": require_path,
     "out": require_path,

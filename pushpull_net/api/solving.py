@@ -58,6 +58,8 @@ class Options(TypedDict, total=False):
         time_limit: Seconds after which a solve ends `round_limit`, start-up aside. By default there is no limit.
         allow_absent: Whether to solve without an agent that stays away past its wait. The default is False.
         drop_infeasible: Whether to solve without an agent whose own constraints cannot hold. The default is False.
+        masked: Whether to mask the sums, as `masked = true` in a scenario does. The default is False, which does not
+            unmask such a scenario.
         record: With N, every agent's point at every Nth round is kept in `Result.iterates`.
         replay: A run folder, whose engine, settings, seed and faults this run takes. Other options override them.
         checkpoint: A folder in which the agents save their progress, and from which they resume.
@@ -84,6 +86,7 @@ class Options(TypedDict, total=False):
     time_limit: float | None
     allow_absent: bool | None
     drop_infeasible: bool | None
+    masked: bool | None
     record: int | None
     replay: str | os.PathLike[str] | None
     checkpoint: str | os.PathLike[str] | None

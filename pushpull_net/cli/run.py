@@ -28,6 +28,9 @@ def _run_options(command: Command) -> Command:
         click.option(
             "--checkpoint", type=Path, metavar="DIR", help="Save progress here, and resume from it."
         ),
+        click.option(
+            "--masked", is_flag=True, help="Mask the sums, so that no agent relays another's numbers."
+        ),
         click.option("--record", type=int, metavar="N", help="Keep every agent's point at every Nth round."),
         click.option(
             "--replay",

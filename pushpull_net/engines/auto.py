@@ -11,6 +11,11 @@ from topology_server.config.faults import Fault, refuse_inexact
 from topology_server.config.manifest import Fallback, Manifest
 
 _BYTES_AN_ENTRY = 16
+# Under masks a key has 8 bytes, a scaled number 32 and an exact one 204. A position has 13 scaled, or 3 exact.
+_MASKED_BYTES_AN_ENTRY = 8 + 32
+_MASKED_BYTES_A_POSITION = 8 + 13 * 32
+_EXACT_BYTES_A_POSITION = 8 + 3 * 204
+_MOST_MASKED_BYTES = 66_000_000  # This leaves room in a frame of 64 MiB for all else.
 
 
 class Choice(NamedTuple):
@@ -32,6 +37,10 @@ class _SchurCost(NamedTuple):
 
 def choose_method(asked: str, manifest: Manifest, faults: Sequence[Fault]) -> Choice:
     """Raises InputError if `newton` is asked for, or is the only one that would do, and cannot be used."""
+    if manifest.masked:
+        refuse_inexact(faults, "newton", "and no other method takes masks; leave the fault out")
+        _require_room_for_masks(manifest)
+        return Choice("newton", "only it takes masks" if asked == "auto" else "")
     traits = traits_of(asked)
     if manifest.nonsmooth:
         refuse_inexact(
@@ -75,6 +84,23 @@ def _require_room_for_newton(manifest: Manifest) -> None:
     )
     raise InputError(
         f"method newton would need {need}, since {_size_in_words(manifest)} and agents use much of it, {remedy}"
+    )
+
+
+def _require_room_for_masks(manifest: Manifest) -> None:
+    """The largest share must fit one frame."""
+    cost = _schur_cost(manifest)
+    of_a_step = _MASKED_BYTES_AN_ENTRY * cost.entries + _MASKED_BYTES_A_POSITION * manifest.width
+    size = max(of_a_step, _EXACT_BYTES_A_POSITION * manifest.width)
+    if size > _MOST_MASKED_BYTES:
+        need = f"messages of {size / 1e6:,.0f} MB, where the limit is {_MOST_MASKED_BYTES / 1e6:.0f}"
+    elif cost.factor > MOST_FACTOR:
+        need = f"to factor over {MOST_FACTOR:,} entries"
+    else:
+        return
+    raise InputError(
+        f"with masks, method newton would need {need}, since {_size_in_words(manifest)} and no agent may send a "
+        "partly reduced part of the Schur complement; couple fewer entries, or solve without masks"
     )
 
 

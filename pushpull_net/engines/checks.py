@@ -1,6 +1,6 @@
 """All that can be checked before a run, and the method that the run would use."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,13 @@ from pushpull_net.model.scenario import Scenario
 from pushpull_net.model.summary import describe, describe_parts
 from pushpull_net.model.validation.locations import place
 from topology_server.common.errors import InputError
+from topology_server.config.exposure import exposure_notes
 from topology_server.config.faults import refuse_inexact
 from topology_server.config.manifest import Manifest, Settings
+from topology_server.coordination.rounds.rings import rings_of
 
+# In a dispatch among fewer agents, a root that knew the form of each part has worked out every cost curve from totals.
+_MANY_AGENTS = 20
 _UNCHECKED_CODE = "its Python terms were not loaded; --allow-code checks their gradients"
 _UNLOADED_METHOD = "the file names it; it is code, so it was not loaded"
 
@@ -36,13 +40,38 @@ def check_scenario(
     run_code = allow_code or not any(part.functions for part in scenario.parts.values())
     if not run_code:
         found["warnings"].append(_UNCHECKED_CODE)
-    if method is None and registry.is_import_path(scenario.manifest.method) and not allow_code:
+    found["warnings"] += _few_agents(scenario.manifest.masked, scenario.agents)
+    if method is None and _is_unloaded(scenario.manifest, allow_code):
         found["method"]["reason"] = _UNLOADED_METHOD
         return found
     settings = resolve_settings(scenario.manifest, method=method, allow_code=allow_code)
     if run_code:
         check_parts(scenario, settings, allow_code)
+    if settings.masked:
+        found["exposed"] = list(_exposure(scenario, allow_code, run_code))
     return found | {"method": {"name": settings.method, "reason": settings.method_reason}}
+
+
+def _few_agents(masked: bool, agents: Sequence[str]) -> list[str]:
+    if not masked or len(agents) >= _MANY_AGENTS:
+        return []
+    return [
+        f"among {len(agents)} agents the totals can say much about each, even with masks: below {_MANY_AGENTS}, the root "
+        "may be able to work out every cost curve from them, so make it a neutral agent that all trust"
+    ]
+
+
+def _exposure(scenario: Scenario, allow_code: bool, run_code: bool) -> tuple[str, ...]:
+    """The note that a solve with nobody absent will have."""
+    from pushpull_net.methods.newton import schur_keys
+
+    _, *others = scenario.parts.values()
+    patterns = {
+        part.index: schur_keys(compile_agent(part, allow_code, compact=True, run_code=run_code))
+        for part in others
+    }
+    lone_entries = {agent: len(keys) for agent, keys in rings_of(patterns).lone.items()}
+    return exposure_notes(scenario.manifest, range(len(scenario.agents)), lone_entries)
 
 
 def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]:
@@ -51,7 +80,7 @@ def check_agent_folder(folder: Path, allow_code: bool = False) -> dict[str, Any]
     part, source = read_part_and_source(folder)
     require_common(party, part)
     compile_agent(part, allow_code, compact=not part.layout.is_whole, run_code=allow_code)
-    warnings = part_warnings(part)
+    warnings = part_warnings(part) + _few_agents(part.masked, part.agents)
     if part.functions and not allow_code:
         warnings.append(_UNCHECKED_CODE)
     found = describe_parts({part.agent: part}, source)
@@ -70,6 +99,7 @@ def check_agreement(
     found = describe_agreement(agreement, seed)
     with place(agreement.origin):
         found["method"] = _agreed_method(agreement.manifest, method, allow_code)
+    found["warnings"] += _few_agents(agreement.manifest.masked, agreement.manifest.agents)
     if agent is None and part_file is None:
         return found
     document = open_part(part_file)
@@ -85,11 +115,18 @@ def check_agreement(
     return found
 
 
+def _is_unloaded(manifest: Manifest, allow_code: bool) -> bool:
+    """Under masks a user's method is refused by its name alone."""
+    return registry.is_import_path(manifest.method) and not allow_code and not manifest.masked
+
+
 def _agreed_method(manifest: Manifest, method: str | None, allow_code: bool) -> dict[str, str]:
     """Checks the method and its options, as far as that needs no agent's part."""
-    if method is None and registry.is_import_path(manifest.method) and not allow_code:
+    if method is None and _is_unloaded(manifest, allow_code):
         return {"name": manifest.method, "reason": _UNLOADED_METHOD}
     settings = resolve_settings(without_parts(manifest), method=method, allow_code=allow_code)
+    if manifest.masked:  # Then `auto` needs no part to choose.
+        return {"name": settings.method, "reason": settings.method_reason}
     is_auto = registry.canonical_name(method or manifest.method) == "auto"
     return {"name": "auto" if is_auto else settings.method, "reason": ""}
 
@@ -104,6 +141,9 @@ def check_own_part(
     """
     manifest = agreement.manifest
     name = registry.canonical_name(method or manifest.method)
+    if manifest.masked and name != "auto":
+        with place(agreement.origin):
+            registry.require_masks_for(name)
     run_code = allow_code or not any(isinstance(source, str) for source in part.functions.values())
     if name == "auto" or not registry.traits_of(name).steps_in_every_round:
         if nonsmooth := lower_agent(part).nonsmooth:

@@ -83,6 +83,7 @@ class HostedAgent:
             allow_code=allow_code,
             checkpoint=checkpoint,
             before_updates=part,
+            tls=credentials.tls,
         )
         self._shell = shell(
             self._participant,

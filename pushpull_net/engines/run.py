@@ -54,8 +54,11 @@ class Run:
         overwrite: bool = False,
         viewing: Viewing | None = None,
         doubt: Doubt | None = None,
+        masked: bool | None = None,
         **flags: Any,
     ) -> None:
+        if masked:
+            scenario = scenario.with_masks()
         self.scenario = scenario
         self.left: set[str] = set()
         self._doubt = doubt

@@ -33,6 +33,8 @@ def resolve_settings(
     """
     asked = registry.canonical_name(method or manifest.method)
     filed = registry.canonical_name(manifest.method)
+    if manifest.masked and asked != "auto":
+        registry.require_masks_for(asked)
     given = {key: value for key, value in (options or {}).items() if value is not None}
     merged = registry.overridden(manifest.options, given) if asked == filed else given
     chosen_options = {key: _plain(key, value, asked in registry.BUILT_IN) for key, value in merged.items()}
@@ -44,7 +46,7 @@ def resolve_settings(
     all_faults = (*manifest.faults, *(_fault(fault, manifest) for fault in faults or ()))
     choice = choose_method(asked, manifest, (*all_faults, *live_faults))
     settled = {"traits": registry.traits_of(choice.method), "options": chosen_options, "faults": all_faults}
-    settings = Settings.checked(**flags | choice._asdict() | settled)
+    settings = Settings.checked(**flags | choice._asdict() | settled, masked=manifest.masked)
     is_allowed = allow_code or method is not None
     registry.check_method(choice.method, chosen_options, manifest, settings.seed, is_allowed)
     return settings.model_copy(update=registry.method_settings(settings, manifest))

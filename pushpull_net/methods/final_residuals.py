@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import ERROR_GRID, HUGE, OVERFLOW
 from pushpull_net.methods.base.program import Broadcast, Ending, Program, Publish, Reduce, Residuals, Sparse
 from pushpull_net.methods.certificates.rows import relative_violation
 from pushpull_net.model.oracle.linear import Mask
@@ -25,14 +26,17 @@ def measure_last_point(problem: Problem, point: Array, multipliers: Array) -> Pr
     coupled_terms = Sparse(problem.positions[shared:].astype(np.int64), rows[problem.coupled_rows, None])
     reduced = yield Reduce(
         total=rows[:1],
-        peak=np.array([own_disagreement, own_violation]),
+        peak=np.minimum([own_disagreement, own_violation], HUGE),
         protected=True,
         sparse=[coupled_terms],
+        grids=[ERROR_GRID, ERROR_GRID],
     )
     if reduced is None:  # Only the root learns the sums.
         return None
 
     (cost,) = reduced.total
+    if problem.masked and cost >= OVERFLOW:  # A masked sum does not keep so large a term.
+        cost = math.nan
     consensus, local_violation = reduced.peak
     (coupled_rows,) = reduced.sparse
     coupled_violation = _worst(coupled_rows.values[:, 0], problem.coupled_is_inequality, problem.coupled_rhs)

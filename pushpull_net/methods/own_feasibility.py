@@ -64,6 +64,7 @@ def _part_alone(part: AgentPart) -> AgentPart:
         agents=(part.agent,),
         layout=Layout.of((), named.coupled),
         private=named.shared + part.private,
+        masked=False,
     )
     if not all(kernel.defined_at_zero for kernel in _kernels_with_domains(lower_agent(part))):
         return own

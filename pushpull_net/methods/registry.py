@@ -36,6 +36,7 @@ _TRAITS = {
         steps_in_every_round=False,
         needs_exact_sums=True,
         is_compact=True,
+        takes_masks=True,
         allowance=ALLOWANCE,  # Its looser test, which is for a stalled run, allows as much as the audit.
         advice_under_faults="so use --method fixed",
     ),
@@ -53,6 +54,15 @@ _handed_in: dict[str, type] = {}
 def traits_of(name: str) -> Traits:
     """It loads no code, since every method that is not listed, a user's own included, steps in every round."""
     return _TRAITS.get(name, _STEPPING)
+
+
+def require_masks_for(name: str) -> None:
+    """Raises InputError unless the method's sums can be masked."""
+    if not traits_of(name).takes_masks:
+        raise InputError(
+            f"method {name} cannot run with masks: it sends each agent's own estimates and trackers to its neighbours "
+            "in every round, and masks hide only the terms of a sum; use newton or auto"
+        )
 
 
 def overridden(options: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

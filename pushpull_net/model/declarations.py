@@ -33,6 +33,7 @@ from pushpull_net.model.validation.arrays import INFINITIES, Data, to_data, to_e
 from pushpull_net.model.validation.locations import agent_place, key_place, place, quoted
 from topology_server.common.blocks import Block, total_length
 from topology_server.common.errors import InputError, list_briefly, suggestion
+from topology_server.protocol.masks import FEWEST_MASKED_AGENTS
 
 _UNFIT_IN_NAME = re.compile(r"""<->|->|\.\.|^[-.]|\.$|[/\\,=↔→<>:"|?*]""")
 _RESERVED = re.compile(r"server|admin|(con|prn|aux|nul|com[1-9]|lpt[1-9])(\..*)?", re.IGNORECASE)
@@ -83,6 +84,7 @@ class Common:
     agents: tuple[str, ...]
     layout: Layout
     data: Mapping[str, Data]
+    masked: bool = False
 
     @cached_property
     def indices(self) -> dict[str, int]:
@@ -99,10 +101,20 @@ def build_common(
 ) -> Common:
     """`agents` names all of the run's, in order."""
     _check_agent_names(agents)
+    if table.masked:
+        require_enough_for_masks(agents)
     _check_entries(table.variables, "variables", 0, limits.VARIABLES)
     _check_entries(table.constraints, "constraints", 0, limits.ROWS)
     data = source.data(table.data, None, table.variables)
-    return Common(tuple(agents), evaluated(_layout(table, excerpt), data), data)
+    return Common(tuple(agents), evaluated(_layout(table, excerpt), data), data, table.masked)
+
+
+def require_enough_for_masks(agents: Sequence[str]) -> None:
+    if len(agents) < FEWEST_MASKED_AGENTS:
+        raise InputError(
+            f"masked: masks need at least {FEWEST_MASKED_AGENTS} agents, since among {len(agents)} a total gives an "
+            "agent's own numbers away"
+        )
 
 
 def build_parts(common: Common, tables: Mapping[str, AgentTable], source: Source) -> dict[str, AgentPart]:
@@ -128,6 +140,7 @@ def build_parts(common: Common, tables: Mapping[str, AgentTable], source: Source
                 functions={key: _function(key, value) for key, value in own.functions.items()},
                 origin=source.origin,
                 folder=str(source.folder),
+                masked=common.masked,
             )
     return parts
 

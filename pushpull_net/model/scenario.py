@@ -12,13 +12,20 @@ from pushpull_net.model.compiler.compile import compile_agent
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.schur_cost import schur_cost
 from pushpull_net.model.compiler.user_terms import require_leave
-from pushpull_net.model.declarations import Common, Source, build_common, build_parts, check_agent
+from pushpull_net.model.declarations import (
+    Common,
+    Source,
+    build_common,
+    build_parts,
+    check_agent,
+    require_enough_for_masks,
+)
 from pushpull_net.model.file_kinds import Document, open_document, require_scenario
 from pushpull_net.model.footprints import footprint_of, with_footprints
 from pushpull_net.model.headings import order_warnings
 from pushpull_net.model.networks import load_network, network_table
 from pushpull_net.model.oracle.problem import Problem
-from pushpull_net.model.schema import NULL, PublicTable, ScenarioTable, fold_keys, validate
+from pushpull_net.model.schema import MASKED_AT_THE_TOP, NULL, PublicTable, ScenarioTable, fold_keys, validate
 from pushpull_net.model.summary import Provenance, as_text, describe
 from pushpull_net.model.updates import updated_parts
 from pushpull_net.model.validation.locations import agent_place, place, quoted, require_path
@@ -78,6 +85,19 @@ class Scenario:
         """A checked copy with new common `data`, new data of `agents`, and new right-hand sides."""
         parts = self.parts | updated_parts(self.parts, data, agents, rhs)
         new = Scenario(_with_structure(self.manifest, parts), parts, self.provenance)
+        new.check = self.check
+        return new
+
+    def with_masks(self) -> "Scenario":
+        """The scenario as if it said `masked = true`."""
+        if self.manifest.masked:
+            return self
+        require_enough_for_masks(self.agents)
+        parts = {name: replace(part, masked=True) for name, part in self.parts.items()}
+        manifest = replace(
+            self.manifest, masked=True, schur_cost=schur_cost(parts.values(), self.manifest.width)
+        )
+        new = Scenario(manifest, parts, self.provenance)
         new.check = self.check
         return new
 
@@ -154,6 +174,7 @@ def build_manifest(table: PublicTable, common: Common, document: Document) -> tu
         method=method,
         options=options,
         faults=tuple(_fault(at, given, agents) for at, given in enumerate(table.faults)),
+        masked=table.masked,
     )
     warnings = [*document.notes, *(f"network: {note}" for note in network.notes)]
     return manifest, Provenance(document.source, network, warnings)
@@ -188,6 +209,8 @@ def _method(given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
         if key not in ("name", "radius", "slater"):  # these have no value by default
             raise InputError(f"method.{key}: {NULL}")
         del options[key]
+    if "masked" in options:  # A line that is added at the end of a file may land here.
+        raise InputError(f"method: unknown key 'masked'; {MASKED_AT_THE_TOP}")
     name = options.pop("name", "auto")
     if not isinstance(name, str) or not name.strip():
         raise InputError('method.name: expected a name in quotes, such as "auto"')

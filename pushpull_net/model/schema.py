@@ -17,10 +17,11 @@ from topology_server.common.errors import InputError, suggestion
 
 FORMAT = 1
 NULL = "it is null; give a value, or leave the key out"
+MASKED_AT_THE_TOP = "it belongs at the top of a scenario or an agreement, before any [table]"
 
 _HINTS = dict.fromkeys(
     ["integer", "boolean", "binary"], "variables are continuous, since the problem must be convex"
-)
+) | {"masked": MASKED_AT_THE_TOP}
 _OTHER_WORDS = {
     **dict.fromkeys(["lb", "min", "low"], "lower"),
     **dict.fromkeys(["ub", "max", "high"], "upper"),
@@ -32,7 +33,13 @@ _OTHER_WORDS = {
     "path": "file",
     **dict.fromkeys(["heading", "header"], "column"),
 }
-_NEVER_NULL = ("rhs", "minimize", "maximize", "out_degree")  # their defaults would pass for given numbers
+_NEVER_NULL = (
+    "rhs",
+    "minimize",
+    "maximize",
+    "out_degree",
+    "masked",
+)  # Their defaults would pass for given values.
 _CAUSES = {
     "missing": "this is required",
     "model_type": "expected a table of keys and values",
@@ -47,6 +54,12 @@ def _number(value: Any) -> Any:
     if isinstance(value, bool | np.bool_):
         raise ValueError(f"expected a number, not {str(value).lower()}")
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _switch(value: Any) -> Any:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError("expected true or false, without quotes")
+    return bool(value)
 
 
 def _expression(value: Any) -> Any:
@@ -78,6 +91,7 @@ def _shape(value: Any) -> Any:
     return shape
 
 
+Switch = Annotated[bool, BeforeValidator(_switch)]
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Extent = Annotated[float, BeforeValidator(_number), Field(ge=0, allow_inf_nan=False)]
 Expression = Annotated[str, BeforeValidator(_expression)]
@@ -192,6 +206,7 @@ class Declarations(Table):
     newest_format = FORMAT
 
     format: Count = FORMAT
+    masked: Switch = False
     variables: dict[str, VariableTable] = {}
     constraints: dict[str, ConstraintTable] = {}
     data: dict[str, Any] = {}

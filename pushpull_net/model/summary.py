@@ -1,5 +1,6 @@
 """What `pushpull check` shows about a scenario, as plain JSON values and as text, and a result's values as text."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from topology_server.common.errors import list_briefly
 from topology_server.config.manifest import Manifest
 from topology_server.network.graphs import build_schedule
 
+TEXT_WIDTH = 105  # With its title, a row then fits 120 columns.
 _MOST_LISTED = 24  # agents, variables or constraints in the text; the JSON has all
 _LONGEST_COST = 100  # characters
 _SHOWN_ENTRIES = 6  # These fit on one line.
@@ -88,6 +90,7 @@ def describe_parts(parts: Mapping[str, AgentPart], source: Source) -> dict[str, 
             "local": sum(agent["local"] for agent in agents),
             "width": first.layout.width,
         },
+        "masked": first.masked,
         "maximize": {part.sense for part in parts.values()} - {0} == {-1},
         "nonsmooth": next(filter(None, (lower_agent(part).nonsmooth for part in parts.values())), ""),
         "variables": [_variable(variable) for variable in first.shared],
@@ -192,6 +195,7 @@ def sections_of(found: Mapping[str, Any]) -> dict[str, list[str]]:
         "Data": [*common_data, *at_most(list(map(_table, found["tables"])))],
         "Public": at_most(found["public"]),
         "Disclosed": _disclosed([agent["name"] for agent in agents if agent["partly_reduced"]]),
+        "Masks": _masks(found) if found["masked"] else [],
         "Network": list(_network(found["network"])) if "network" in found else [],
         "Method": [_method(found["method"])] if "method" in found else [],
         "Faults": found.get("faults", []),
@@ -281,6 +285,18 @@ def _disclosed(partly_reduced: Sequence[str]) -> list[str]:
         "too large. That shows the root, and any agent on the way, some of their own variables and constraints:",
         *at_most([f"  {name}" for name in partly_reduced]),
     ]
+
+
+def _masks(found: Mapping[str, Any]) -> list[str]:
+    exposed = found.get("exposed")
+    if exposed is None:
+        sentences = [
+            "which entries have too few users to be hidden depends on all the parts, so the result will say"
+        ]
+    else:
+        sentences = exposed or ["every entry that an agent besides the root uses has another such user"]
+    rows = [row for sentence in sentences for row in textwrap.wrap(sentence, TEXT_WIDTH)]
+    return ["on: a partial sum is noise to whoever relays it, and the root learns its total", *rows]
 
 
 def _method(method: Mapping[str, str]) -> str:

@@ -39,7 +39,10 @@ def write_declarations(
     store = _DataStore(folder, files, Path(parts[0].folder))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lines = [*_pairs({"format": FORMAT, **head}), *_layout(parts[0].layout)]
+        lines = [
+            *_pairs({"format": FORMAT, "masked": parts[0].masked or None, **head}),
+            *_layout(parts[0].layout),
+        ]
         lines += _tables({"data": store.put(parts[0].common_data), **tables})
         for part, functions in zip(parts, copy_modules(parts, folder), strict=True):
             lines += ["", f"[agents.{_key(part.agent)}]", *_agent(part, store.put(part.data), functions)]

@@ -13,7 +13,7 @@ from topology_server.config.manifest import Settings
 
 _OWN = ("method", "method_reason", "options", "faults")
 _OF_A_SERVER = ("ask_wait",)  # In a replay, every agent asks at once.
-_SWITCHES = ("allow_absent", "drop_infeasible")  # One that is left out is false, and not None.
+_SWITCHES = ("allow_absent", "drop_infeasible", "masked")  # One that is left out is false, and not None.
 
 
 def replayed(scenario: Scenario, given: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:

@@ -34,6 +34,7 @@ class Manifest:
     schur_cost: tuple[int, int] | None = None  # bounds on the entries of the Schur complement and its factor
     nonsmooth: str = ""  # a function that needs helper variables, if there is one
     maximize: bool = False  # the reported objective is the negative of the sum that is minimised
+    masked: bool = False
 
     @property
     def width(self) -> int:
@@ -76,6 +77,7 @@ class Settings(BaseModel):
     allow_absent: bool = False  # an agent that stays away past its wait has left
     ask_wait: Seconds | None = None  # for the other requests of a solve, from its first
     drop_infeasible: bool = False  # an agent whose own constraints cannot hold is absent from that solve
+    masked: bool = False  # the sums are masked; it is the manifest's, and is kept here for a replay
     record: int | None = Field(None, ge=1, le=10**12)  # keep every agent's point once in so many rounds
 
     @classmethod

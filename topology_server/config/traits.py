@@ -13,6 +13,8 @@ class Traits:
     needs_exact_sums: bool = False
     # Each agent but the root holds only the positions that it uses.
     is_compact: bool = False
+    # All that it sends between agents is in reduces and broadcasts, so its sums can be masked.
+    takes_masks: bool = False
     # Its steps shrink as the run goes on, so its progress is best seen on a logarithmic axis of rounds.
     has_diminishing_steps: bool = False
     # The last residuals of an `optimal` ending are at most allowance × tol, so figures draw their line there.

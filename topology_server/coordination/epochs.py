@@ -18,6 +18,7 @@ from topology_server.coordination.journal import Journal
 from topology_server.coordination.rounds.keeper import RoundKeeper
 from topology_server.coordination.rounds.links import LinkKeeper
 from topology_server.coordination.rounds.pacing import Pacing
+from topology_server.coordination.rounds.rings import RingKeeper
 from topology_server.coordination.rounds.sequencer import Sequencer, Upshot
 from topology_server.network.graphs import Link, Schedule, build_schedule
 from topology_server.protocol.events import LinkView
@@ -73,12 +74,18 @@ class Epochs:
         self._keeper = RoundKeeper(
             len(self.present), settings.lookahead, self._links, journal, pacing, self._send
         )
+        self._rings = RingKeeper(len(self.present), self._send)
         self._sequencer = Sequencer(
-            self._names, manifest.width, settings, self._keeper, self._links, journal, pacing
+            self._names, manifest.width, settings, self._keeper, self._links, self._rings, journal, pacing
         )
 
     def includes(self, agent: int) -> bool:
         return agent in self._places
+
+    @property
+    def lone_entries(self) -> dict[int, int]:
+        """Under masks, how many entries of the Schur complement each agent was alone in using, besides the root."""
+        return {self.present[place]: count for place, count in self._rings.lone_entries.items()}
 
     def is_running(self, epoch: int) -> bool:
         return epoch == self._sequencer.epoch

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from topology_server.common.errors import InputError, ProtocolError, list_briefly
 from topology_server.common.numbering import numbering_without
 from topology_server.common.state_machine import StateMachine
+from topology_server.config.exposure import exposure_notes
 from topology_server.config.faults import Fault
 from topology_server.config.manifest import Manifest, Settings
 from topology_server.coordination import endings
@@ -201,7 +202,12 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.move(SolveTrigger.ALL_ASKED)
         attendance = self.attendance
         opening = Open(
-            self.number, attendance.absent, settings.method, attendance.slot, settings.drop_infeasible
+            self.number,
+            attendance.absent,
+            settings.method,
+            attendance.slot,
+            settings.drop_infeasible,
+            settings.masked,
         )
         self._outbox += [(agent, opening) for agent in self.epochs.present]
         self.epochs.halt()
@@ -435,6 +441,8 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.epochs.stop()
         self._start_grace(now)
         notes = self.in_force.notes
+        if self.settings.masked and self.journal.round > 0:
+            notes += exposure_notes(self.manifest, self.epochs.present, self.epochs.lone_entries)
         if self.journal.round > 0:
             notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures)
         attendance = self.attendance

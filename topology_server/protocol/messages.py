@@ -21,7 +21,7 @@ Status = Literal[
 # The cause of an ending, with a line for each status that has several. docs/troubleshooting.md explains them.
 Reason = Literal[
     "own_constraints", "joint_constraints",  # infeasible
-    "unbounded", "overflow", "domain", "subproblem", "slater",  # diverged
+    "unbounded", "overflow", "out_of_range", "domain", "subproblem", "slater",  # diverged
     "round_limit", "time_limit", "stalled", "mismatch",  # round_limit
     "partition", "unreachable", "topology", "no_server",  # disconnected
     "not_joined", "no_answer", "exited", "error", "out_of_step", "no_agents", "late", "skipped",  # agent_lost

@@ -13,10 +13,12 @@ from pydantic import Field
 
 from topology_server.protocol.codec import Count, Finite, Message, Part, RepeatedPart, Text
 from topology_server.protocol.impairment import Impairment
+from topology_server.protocol.masks import MaskTerms, Pairing, PeerKey
 
 PhaseKind = Literal[
     "push-pull", "metropolis", "unit",  # a step in every round, with these weights
     "reduce", "broadcast", "min", "mixing-rate",
+    "keys", "masked-min",  # under masks: the exchange of public keys, and a `min` of thermometer codes
     "idle",  # the method has returned, and its point is held until the round limit
     "end",  # the agent has an ending, which it gives when it is told to proceed
 ]  # fmt: skip
@@ -158,7 +160,8 @@ class StepLimits(NamedTuple):
 class NextPhase(Part):
     """What the agent's method needs next. All agents ask for the same kind.
 
-    `values` are the scalars of a `min`. For other kinds, the properties below name them.
+    `values` are the scalars of a `min`. Those of a `masked-min` are the counts of its scalars, and of the counters in
+    each one's code. For other kinds, the properties below name them.
     """
 
     kind: PhaseKind
@@ -169,6 +172,7 @@ class NextPhase(Part):
     positions: bytes | None = None
     is_overhead: bool = False
     announcements: Annotated[tuple[Announcement, ...], Field(max_length=8)] = ()
+    mask_terms: MaskTerms | None = None
 
     @property
     def has_table(self) -> bool:
@@ -223,5 +227,5 @@ class Heard(Message):
 
 
 PeerMessage = Share | Arriving | Probe
-RoundOrder = Rounds | Route | Proceed | GiveUp | SendProbe
+RoundOrder = Rounds | Route | Proceed | GiveUp | SendProbe | PeerKey | Pairing
 RoundReport = Request | Done | Heard

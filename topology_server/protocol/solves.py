@@ -83,6 +83,7 @@ class Open(Message):
     method: Text
     slot: Slot | None = None
     checks_feasibility: bool = False  # The agent is to check first that its own constraints can hold.
+    masked: bool = False
 
 
 class Declined(Message):

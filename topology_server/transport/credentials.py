@@ -34,16 +34,33 @@ def agent_party(index: int) -> str:
 
 
 @dataclass(frozen=True)
+class Identity:
+    """The contents of a party's three files, with which it can also sign outside TLS."""
+
+    authority: bytes
+    certificate: bytes
+    key: bytes = field(repr=False)
+    password: bytes = field(repr=False)  # It is empty if the key is not encrypted.
+
+
+@dataclass(frozen=True)
 class Tls:
     accepting: ssl.SSLContext
     dialling: ssl.SSLContext
     trust: Trust
+    identity: Identity
 
     @classmethod
     def load(cls, folder: Path, trust: Trust, password: bytes = b"") -> "Tls":
         accepting = _context(folder, ssl.PROTOCOL_TLS_SERVER, password)
         dialling = _context(folder, ssl.PROTOCOL_TLS_CLIENT, password)
-        return cls(accepting, dialling, trust)
+        identity = Identity(
+            authority=(folder / AUTHORITY_FILE).read_bytes(),
+            certificate=(folder / CERTIFICATE_FILE).read_bytes(),
+            key=(folder / KEY_FILE).read_bytes(),
+            password=password,
+        )
+        return cls(accepting, dialling, trust, identity)
 
     @classmethod
     def from_folder(cls, folder: Path) -> "Tls":

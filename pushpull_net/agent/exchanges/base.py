@@ -10,6 +10,7 @@ from pushpull_net.agent.impairments import Arrival
 from pushpull_net.methods.base.program import Stop
 from topology_server.common.blocks import Array
 from topology_server.common.errors import ProtocolError
+from topology_server.protocol.masks import MaskTerms
 from topology_server.protocol.rounds import PhaseKind, Plan
 
 FLOAT, INTEGER = np.dtype("<f8"), np.dtype("<i8")
@@ -34,9 +35,16 @@ def finite(values: Array) -> Array:
 
 def check_payload(payload: bytes, integers: int, floats: int) -> None:
     """Raises ProtocolError unless it has so many integers, and then so many finite numbers."""
-    if len(payload) != 8 * (integers + floats):
-        raise ProtocolError(f"its share has {len(payload)} bytes, where {8 * (integers + floats)} were due")
-    values = np.frombuffer(payload, FLOAT, floats, 8 * integers)
+    check_length(payload, 8 * (integers + floats))
+    check_finite(np.frombuffer(payload, FLOAT, floats, 8 * integers))
+
+
+def check_length(payload: bytes, due: int) -> None:
+    if len(payload) != due:
+        raise ProtocolError(f"its share has {len(payload)} bytes, where {due} were due")
+
+
+def check_finite(values: Array) -> None:
     if not math.isfinite(values.dot(values)) and not np.isfinite(values).all():  # the first test is quicker
         raise ProtocolError("its share holds a number that is not finite")
 
@@ -46,6 +54,10 @@ class Exchange:
 
     kind: PhaseKind = "idle"
     terms: tuple[float, ...] = ()  # what the server needs to know of the phase
+    mask_terms: MaskTerms | None = None
+
+    def start(self) -> None:
+        """The server has reached this phase."""
 
     @property
     def has_answer(self) -> bool:

@@ -1,9 +1,11 @@
 """A reduce: an agent holds partial sums until its plan says to pass them on, as one share.
 
 A payload has two counts for each sparse part, of its keys and of the integers that stand for them. Then come those
-integers, the dense part, and all the sparse values.
+integers, the count of the agents whose terms it has, the dense part, and all the sparse
+values.
 """
 
+import math
 import struct
 from collections.abc import Sequence
 from functools import cache
@@ -11,30 +13,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pushpull_net.agent.exchanges.base import FLOAT, INTEGER, Exchange, check_payload, finite, pack
+from pushpull_net.agent.exchanges.base import FLOAT, INTEGER, Exchange, check_finite, check_length, finite
 from pushpull_net.agent.impairments import Arrival
 from pushpull_net.methods.base.program import Reduce, Reduced, Sparse
 from pushpull_net.model.oracle.linear import Indices
-from topology_server.common.blocks import Array
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.rounds import Plan
 
 _FEW_NUMBERS = 256  # so small a part is not worth the search for runs of keys
+_AGENTS = struct.Struct("<d")
 
 
 class PartialSum(NamedTuple):
-    dense: Array  # the count of agents in it, their totals, and their peaks
+    agents: float  # This is the count of the agents whose terms are in it.
+    dense: np.ndarray  # These are their totals, and then their peaks.
     sparse: Sequence[Sparse]
 
 
 class ReduceExchange(Exchange):
+    """Its numbers are floats. The last four methods are their arithmetic, which masking/exchanges.py replaces."""
+
     kind = "reduce"
 
     def __init__(self, phase: Reduce, agents: int, is_root: bool) -> None:
         self.terms = (float(phase.protected),)
-        self.own = np.concatenate(([1.0], phase.total, phase.peak), dtype=float)
-        self.summed = 1 + len(phase.total)
-        self.held = [PartialSum(self.own, [Sparse(keys, values.copy()) for keys, values in phase.sparse])]
+        dense = np.concatenate((phase.total, phase.peak), dtype=float)
+        self.own = PartialSum(1, dense, [Sparse(keys, values.copy()) for keys, values in phase.sparse])
+        self.summed = len(phase.total)
+        self.held = [self.own]
+        self._dense_length = len(dense)
+        self._number_bytes = FLOAT.itemsize
         self._columns = [part.values.shape[1] for part in phase.sparse]
         self._head = _head_of(len(self._columns))
         self._agents = agents
@@ -42,36 +50,37 @@ class ReduceExchange(Exchange):
 
     @property
     def has_answer(self) -> bool:
-        return not self._is_root or sum(one.dense[0] for one in self.held) == self._agents
+        return not self._is_root or sum(one.agents for one in self.held) == self._agents
 
     def check(self, payload: bytes) -> None:
-        if payload:
-            integers = self._head.size // 8
-            floats = len(self.own)
-            for count, stored, columns in self._sizes(payload.ljust(self._head.size)):
-                if stored > count or (stored < count and (stored % 2 or not columns)):
-                    raise ProtocolError(f"its share has {stored} integers for {count} keys")
-                integers = integers + stored
-                floats = floats + count * columns
-            check_payload(payload, integers, floats)
+        if not payload:
+            return
+        start = self._head.size + _AGENTS.size
+        numbers = self._dense_length
+        for count, stored, columns in self._sizes(payload.ljust(self._head.size)):
+            if stored > count or (stored < count and (stored % 2 or not columns)):
+                raise ProtocolError(f"its share has {stored} integers for {count} keys")
+            start += stored * INTEGER.itemsize
+            numbers += count * columns
+        check_length(payload, start + numbers * self._number_bytes)
+        if not math.isfinite(*_AGENTS.unpack_from(payload, start - _AGENTS.size)):
+            raise ProtocolError("its share has a count of agents that is not finite")
+        self._check_numbers(memoryview(payload)[start:])
 
     def send(self, plan: Plan) -> Sequence[bytes]:
         if len(plan.targets) != 1:
             raise ProtocolError("it planned to split a partial sum")
         if not self.held:
             return super().send(plan)
-        dense, sparse = self._total()
+        partial = self._total()
         self.held = []
-        if not sparse:
-            return (pack(finite(dense)),)
         counts: list[int] = []
         keys = b""
-        for part in sparse:
+        for part in partial.sparse:
             stored = _shortened(part.keys) if part.values.size > _FEW_NUMBERS else part.keys
             counts += len(part.keys), len(stored)
             keys += stored.astype(INTEGER, copy=False).tobytes()
-        numbers = np.concatenate([dense, *[part.values for part in sparse]], axis=None, dtype=FLOAT)
-        return (self._head.pack(*counts) + keys + finite(numbers).tobytes(),)
+        return (self._head.pack(*counts) + keys + _AGENTS.pack(partial.agents) + self._to_bytes(partial),)
 
     def combine(self, round: int, plan: Plan, arrived: list[Arrival]) -> None:
         for _, payload in arrived:
@@ -83,27 +92,32 @@ class ReduceExchange(Exchange):
     def answer(self, values: tuple[float, ...]) -> Reduced | None:
         if not self._is_root:
             return None
-        dense, sparse = self._total()
+        agents, dense, sparse = self._total()
+        dense = finite(dense).copy()
         sums = tuple(Sparse(part.keys.copy(), finite(part.values).copy()) for part in sparse)
-        is_whole = bool(finite(dense)[0] == self._agents)
-        return Reduced(dense[1 : self.summed], dense[self.summed :], is_whole, sums)
+        return Reduced(dense[: self.summed], dense[self.summed :], agents == self._agents, sums)
 
     def unpack(self, payload: bytes) -> PartialSum:
-        numbers = np.frombuffer(payload, FLOAT)
-        sizes = self._sizes(payload)
-        integers = numbers.view(INTEGER)
-        key = 2 * len(sizes)
-        start = key + sum([stored for _, stored, _ in sizes])
-        dense = numbers[start : start + len(self.own)]
-        value = start + len(self.own)
+        start = self._head.size
+        keys = []
+        for count, stored, _ in self._sizes(payload):
+            integers = np.frombuffer(payload, INTEGER, stored, start)
+            keys.append(integers if stored == count else _lengthened(integers, count))
+            start += integers.nbytes
+        (agents,) = _AGENTS.unpack_from(payload, start)
+        return self._partial_sum(agents, keys, self._from_bytes(memoryview(payload)[start + _AGENTS.size :]))
+
+    def _partial_sum(self, agents: float, keys: Sequence[Indices], numbers: np.ndarray) -> PartialSum:
+        """`numbers` has the dense ones and then each sparse part's, along its first axis."""
+        start = self._dense_length
         sparse = []
-        for count, stored, columns in sizes:
-            keys = integers[key : key + stored]
-            values = numbers[value : value + count * columns].reshape(count, columns)
-            sparse.append(Sparse(keys if stored == count else _lengthened(keys, count), values))
-            key = key + stored
-            value = value + count * columns
-        return PartialSum(dense, sparse)
+        for of_part, columns in zip(keys, self._columns, strict=True):
+            stop = start + len(of_part) * columns
+            sparse.append(
+                Sparse(of_part, numbers[start:stop].reshape(len(of_part), columns, *numbers.shape[1:]))
+            )
+            start = stop
+        return PartialSum(agents, numbers[: self._dense_length], sparse)
 
     def _sizes(self, payload: bytes) -> list[tuple[int, int, int]]:
         """For each sparse part: its keys, the integers that stand for them, and its columns."""
@@ -113,11 +127,25 @@ class ReduceExchange(Exchange):
     def _total(self) -> PartialSum:
         if len(self.held) == 1:
             return self.held[0]
-        stack = np.array([one.dense for one in self.held])
+        agents = sum(one.agents for one in self.held)
+        dense = self._add_dense(np.array([one.dense for one in self.held]))
+        by_part = zip(*(one.sparse for one in self.held), strict=True)
+        return PartialSum(agents, dense, [add_by_key(parts) for parts in by_part])
+
+    def _check_numbers(self, numbers: memoryview) -> None:
+        check_finite(np.frombuffer(numbers, FLOAT))
+
+    def _to_bytes(self, partial: PartialSum) -> bytes:
+        arrays = [partial.dense, *[part.values for part in partial.sparse]]
+        return finite(np.concatenate(arrays, axis=None, dtype=FLOAT)).tobytes()
+
+    def _from_bytes(self, numbers: memoryview) -> np.ndarray:
+        return np.frombuffer(numbers, FLOAT)
+
+    def _add_dense(self, stack: np.ndarray) -> np.ndarray:
         dense = stack.sum(axis=0)
         dense[self.summed :] = stack[:, self.summed :].max(axis=0)
-        by_part = zip(*(one.sparse for one in self.held), strict=True)
-        return PartialSum(dense, [_add_by_key(parts) for parts in by_part])
+        return dense
 
 
 @cache
@@ -140,7 +168,7 @@ def _lengthened(stored: Indices, count: int) -> Indices:
     return rises.cumsum()
 
 
-def _add_by_key(parts: Sequence[Sparse]) -> Sparse:
+def add_by_key(parts: Sequence[Sparse]) -> Sparse:
     first = parts[0].keys.tobytes()
     if all(part.keys.tobytes() == first for part in parts[1:]):  # as in any dense problem
         return Sparse(parts[0].keys, sum((part.values for part in parts[1:]), parts[0].values))

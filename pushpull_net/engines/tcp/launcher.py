@@ -6,6 +6,7 @@ memory. The engine cannot fork them itself: it has threads, and a user's script 
 
 import contextlib
 import gc
+import importlib
 import multiprocessing
 import os
 import pickle
@@ -49,6 +50,8 @@ def main() -> None:
         job = pickle.load(sys.stdin.buffer)
         die_with(job.parent)
         preload(job.method)
+        if job.masked:
+            importlib.import_module("pushpull_net.agent.masking.exchanges")
         gc.freeze()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
         try:

@@ -26,6 +26,7 @@ class Job(NamedTuple):
     server: tuple[str, int]
     token: str
     method: str
+    masked: bool
     checkpoint: str | None
     allow_code: bool
     wants_samples: bool

@@ -72,6 +72,7 @@ class ProcessEngine:
             server=(LOOPBACK, 0),
             token=self._credentials.token,
             method=settings.method,
+            masked=settings.masked,
             checkpoint=None if checkpoint is None else str(checkpoint),
             allow_code=allow_code,
             wants_samples=wants_samples,

@@ -12,6 +12,15 @@ from topology_server.common.blocks import Array
 
 # The largest size of a number in a sum. It stands in for what is not finite, which no phase may carry.
 HUGE = 1e150
+# A number has overflowed if |number| >= OVERFLOW.
+OVERFLOW = HUGE / 2
+
+FLAG_GRID = np.array([0.0, 1.0])
+# Under masks a relative error is rounded to a power of 2. The least is below any tolerance that a certificate has.
+# Above 2^6 it only matters that the error is large, and whether it has overflowed.
+ERROR_GRID = np.concatenate(
+    [[0.0], np.exp2(np.arange(-80, 7)), np.exp2([8, 16, 32, 64, 128, 256, 496]), [HUGE]]
+)
 
 
 @dataclass(frozen=True)
@@ -84,9 +93,9 @@ def largest(*scalars: float) -> Program[list[float]]:
 
 
 def any_agent(flag: bool | np.bool_) -> Program[bool]:
-    """Whether the flag is set at some agent. The server sees it, as in `largest`."""
-    (is_set,) = yield from largest(float(flag))
-    return bool(is_set)
+    """Whether the flag is set at some agent. The server sees it, or under masks how many have set it."""
+    (is_clear_everywhere,) = yield AllReduceMin([float(not flag)], FLAG_GRID)
+    return not is_clear_everywhere
 
 
 def bounded(values: ArrayLike) -> Array:

@@ -19,6 +19,10 @@ from topology_server.protocol.rounds import Announcement
 
 Weights = Literal["push-pull", "metropolis", "unit"]
 
+# Under masks, the terms of a reduce that `is_scaled` are rounded to multiples of 2^-SCALED_FRACTION_BITS. That is about
+# half of their 256 bits, since `newton`'s terms stray about as far above their natural sizes as below.
+SCALED_FRACTION_BITS = 120
+
 
 class Residuals(NamedTuple):
     consensus: float
@@ -94,12 +98,18 @@ class Reduce:
 
     Answer: `Reduced` at the root, and None elsewhere. It takes about as many rounds as the network's
     diameter. With `protected`, lost shares are repaired even in a run that has the repair turned off.
+
+    The last two fields count only under masks. Each peak is then rounded up to a level of its own grid, which rises
+    and is the same for all agents. Sums are exact, unless the caller says that it has divided each term by its natural
+    size. Such terms take a sixth of the bytes, and one that is over about 2^107 ends the run.
     """
 
     total: Array
     peak: Array = field(default_factory=lambda: np.zeros(0))
     protected: bool = False
     sparse: Sequence[Sparse] = ()
+    grids: Sequence[Array] = ()
+    is_scaled: bool = False
 
 
 class Reduced(NamedTuple):
@@ -131,9 +141,14 @@ class AllReduceMin:
 
     It takes no round, since the server does it. So it is only for scalars that steer steps, such as a
     step's length or a flag, and never for an agent's own cost, term or variable.
+
+    Under masks, each is rounded down to a level of the `grid`, and the server learns only how many agents are at each
+    level. Without a grid the phase is refused, unless it `is_disclosed`, and so is sent as it is.
     """
 
     values: Sequence[float]
+    grid: Array | None = None
+    is_disclosed: bool = False
 
 
 @dataclass(frozen=True)

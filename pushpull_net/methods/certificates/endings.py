@@ -37,12 +37,17 @@ def coupled_row(label: str) -> str:
     return f"'{label}'"
 
 
-def own_constraints(agent: str) -> str:
-    return f"{agent}'s own constraints"
+def own_constraints(agent: str | None) -> str:
+    """Under masks it is not known whose they are."""
+    return f"{_possessive(agent)} own constraints"
 
 
-def domains(agent: str) -> str:
-    return f"the domain of {agent}'s functions"
+def domains(agent: str | None) -> str:
+    return f"the domain of {_possessive(agent)} functions"
+
+
+def _possessive(agent: str | None) -> str:
+    return "the agents'" if agent is None else f"{agent}'s"
 
 
 def _listed(names: Iterable[str]) -> str:

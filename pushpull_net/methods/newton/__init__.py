@@ -4,15 +4,17 @@ solver.py        `NewtonSolver`, the method that a user chooses. It is a thin la
 subroutine.py    `solve`, which other methods may call too. solution.py has what it returns.
 start.py         Cold and warm starts. phase_one.py finds a point inside the domains, and state.py stores a point.
 embedding.py     The main loop, with its directions.py, its messages.py and its line_search.py.
+masked.py        The units and the grids of a step whose sums are masked.
 constants.py     What tunes the steps.
 kkt/             The KKT system, and its solution across the network.
 linear/          The sparse and dense factorisations.
 termination/     The certificates on which endings rest.
 """
 
+from pushpull_net.methods.newton.kkt.local_system import schur_keys
 from pushpull_net.methods.newton.solution import Outcome, Solution, shared_lower_bound
 from pushpull_net.methods.newton.solver import NewtonSolver
 from pushpull_net.methods.newton.start import WarmStart
 from pushpull_net.methods.newton.subroutine import solve
 
-__all__ = ["NewtonSolver", "Outcome", "Solution", "WarmStart", "shared_lower_bound", "solve"]
+__all__ = ["NewtonSolver", "Outcome", "Solution", "WarmStart", "schur_keys", "shared_lower_bound", "solve"]

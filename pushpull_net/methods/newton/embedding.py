@@ -17,7 +17,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from pushpull_net.methods.base.program import Program
-from pushpull_net.methods.newton import constants
+from pushpull_net.methods.newton import constants, masked
 from pushpull_net.methods.newton.directions import (
     CANDIDATES,
     FULL_STEPS,
@@ -30,7 +30,7 @@ from pushpull_net.methods.newton.directions import (
     embedding_weights,
     predictor_weights,
 )
-from pushpull_net.methods.newton.kkt.collectives import Summed, broadcast, is_sound, least, reduce
+from pushpull_net.methods.newton.kkt.collectives import Summed, SumUnits, broadcast, is_sound, least, reduce
 from pushpull_net.methods.newton.kkt.equations import PREDICTOR_SIDES, NewtonEquations, Side
 from pushpull_net.methods.newton.kkt.iterate import Directions, PrimalDual
 from pushpull_net.methods.newton.kkt.schur import SchurSystem
@@ -102,17 +102,18 @@ class InteriorPoint(Generic[Goal]):
         """Steps until the monitor says to stop. It may be run again, to go on from there."""
         while True:
             equations = NewtonEquations(self.point)  # the residuals, and the KKT system
-            predictor = yield from self._predict(equations)  # the test for termination travels with it
+            units = masked.step_units(self.point) if self.point.form.masked else None
+            predictor = yield from self._predict(equations, units)  # the test for termination travels with it
             if report is not None:
                 yield from report(predictor.at_root.measures if predictor.at_root else None)
             if predictor.termination != Termination.RUNNING:
                 return predictor.termination
-            candidates = yield from self._correct(equations, predictor)
+            candidates = yield from self._correct(equations, predictor, units)
             self.point = yield from self._step(equations, predictor.mu, candidates)
 
     # The first trip
 
-    def _predict(self, equations: NewtonEquations) -> Program[Predictor]:
+    def _predict(self, equations: NewtonEquations, units: SumUnits | None) -> Program[Predictor]:
         """The affine-scaling direction, which has σ = 0."""
         point = self.point
         form = point.form
@@ -128,14 +129,20 @@ class InteriorPoint(Generic[Goal]):
         )
         table = PredictorTable(condensed.table, values.pack())
         summed = yield from reduce(
-            form, sums.pack(), table.pack(), maxima, equations.system.schur_complement()
+            form,
+            sums.pack(),
+            table.pack(),
+            maxima,
+            equations.system.schur_complement(),
+            grids=() if units is None else masked.certificate_grids(units, self.monitor.tol),
+            units=None if units is None else masked.predictor_units(point, units),
         )
 
         if summed is None:
             at_root = None
             heard, coupling = yield from broadcast(form, PredictorAnswer().pack(), np.zeros((0, 1)))
         else:
-            at_root = AtRoot(self._whole_measures(values, summed), SchurSystem(form, summed))
+            at_root = AtRoot(self._whole_measures(values, summed, units), SchurSystem(form, summed))
             answer, coupling = self._answer_predictor(at_root, summed)
             heard, coupling = yield from broadcast(form, answer.pack(), coupling, summed.keys)
 
@@ -146,18 +153,22 @@ class InteriorPoint(Generic[Goal]):
             self.best_multipliers = _improved_multipliers(point, direction, answer)
         return Predictor(answer.termination, direction, answer.mu, answer.dtau, at_root)
 
-    def _whole_measures(self, values: PointValues, summed: Summed) -> Measures:
+    def _whole_measures(self, values: PointValues, summed: Summed, units: SumUnits | None) -> Measures:
         """At the root: its own part of the measures, with those of all the others."""
         values.complete(PredictorTable.unpack(summed.table).values[: len(self.point.form.positions)])
         own_sums, own_maxima = owned_measures(values, self.monitor.tol)
         sums = PredictorSums.unpack(summed.total)
-        return Measures(
+        maxima = CertificateMaxima(*summed.maxima.tolist())
+        if units is not None:
+            maxima = masked.with_domains_rounded_down(maxima, units)
+        measures = Measures(
             cost=sums.cost,
             complementarity=sums.complementarity,
             sums=own_sums.plus(sums.certificate),
-            maxima=own_maxima.largest(CertificateMaxima(*summed.maxima.tolist())),
+            maxima=own_maxima.largest(maxima),
             cost_scale=self.point.scales.cost / min(self.point.tau, 1.0),
         )
+        return measures if units is None else masked.with_allowances(measures, self.point, units)
 
     def _answer_predictor(self, at_root: AtRoot, summed: Summed) -> tuple[PredictorAnswer, Array]:
         """At the root: the decision on this point, and the predictor's coupling unknowns."""
@@ -178,7 +189,9 @@ class InteriorPoint(Generic[Goal]):
 
     # The second trip
 
-    def _correct(self, equations: NewtonEquations, predictor: Predictor) -> Program[Candidates]:
+    def _correct(
+        self, equations: NewtonEquations, predictor: Predictor, units: SumUnits | None
+    ) -> Program[Candidates]:
         """The five candidates, each with its own σ and its own weight of the corrector."""
         form = self.point.form
         equations.set_centring(predictor.mu)
@@ -186,7 +199,8 @@ class InteriorPoint(Generic[Goal]):
         condensed = equations.system.condense(equations.sides)
         sums = CorrectorSums(second_order, _local_gap_row(condensed.gram))
         maxima = CorrectorMaxima(predictor_rate=equations.rates(predictor.direction).item())
-        summed = yield from reduce(form, sums.pack(), condensed.table, maxima)
+        grids = () if units is None else [masked.rate_grid(predictor.dtau)]
+        summed = yield from reduce(form, sums.pack(), condensed.table, maxima, grids=grids, units=units)
 
         if summed is None:
             heard, coupling = yield from broadcast(form, CorrectorAnswer().pack(), np.zeros((0, CANDIDATES)))
@@ -261,7 +275,7 @@ class InteriorPoint(Generic[Goal]):
         longest = _longest_steps(equations, candidates)
         even_part = (point.degree + 1) * mu / point.form.agents  # of the complementarity
         accepted = step_lengths(equations, candidates.directions, longest, candidates.dtau, even_part)
-        agreed = yield from least(StepLengths(accepted.tolist(), longest.tolist()).pack())
+        agreed = yield from least(StepLengths(accepted.tolist(), longest.tolist()).pack(), masked.LENGTH_GRID)
 
         lengths = StepLengths.unpack(agreed)
         parts = parts_kept(lengths, candidates.dtau.tolist())

@@ -11,7 +11,7 @@ from pushpull_net.methods.base.program import Broadcast, Commit, Ending, Program
 from pushpull_net.methods.certificates.endings import UNBOUNDED
 from pushpull_net.methods.newton.constants import WHOLE_RESULT_WIDTH
 from pushpull_net.methods.newton.kkt.assembly import stated_form
-from pushpull_net.methods.newton.kkt.collectives import least
+from pushpull_net.methods.newton.kkt.collectives import least_disclosed
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.methods.newton.solution import Estimate, Outcome, Solution, StepReport
@@ -135,7 +135,7 @@ class NewtonSolver:
         """Gives every agent all the shared variables and coupled multipliers, unless they are too many."""
         problem = self._problem
         if problem.width > WHOLE_RESULT_WIDTH:
-            yield from least([0.0])  # every agent holds the point before any of them ends the run
+            yield from least_disclosed([0.0])  # Every agent holds the point before any of them ends the run.
             return
         common = np.append(self.point[: problem.shared_size], self.multipliers)
         if (yield from any_agent(len(common) < problem.width)):

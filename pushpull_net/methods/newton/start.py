@@ -8,7 +8,7 @@ import numpy as np
 
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import INSET, LEAST_COLD_WEIGHT, MISFIT_WEIGHT, MOST_COLD_WEIGHT
-from pushpull_net.methods.newton.kkt.collectives import least
+from pushpull_net.methods.newton.kkt.collectives import least, least_disclosed
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.scaling import function_scales
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
@@ -18,6 +18,8 @@ from topology_server.common.blocks import Array
 _COLD = "cold_"  # The prefix marks the cold start's arrays in a state.
 _OLD_VALUES = "gradient_and_rows"  # The name is that of their values at the last answer, under its own data.
 _NO_TAG = -1
+# These are all the values of `_cold_weight`, the largest first.
+_COLD_WEIGHTS = np.unique(np.clip(np.exp2(-np.arange(64)), LEAST_COLD_WEIGHT, MOST_COLD_WEIGHT))[::-1]
 
 
 def cold_start(form: StandardForm, v: Array, scale: Array) -> Program[PrimalDual]:
@@ -89,14 +91,14 @@ def agreed_warm_point(form: StandardForm, offer: WarmStart | None) -> Program[Wa
     """The warm point, if every agent has one and all come from the same solve, which its last μ tells."""
     ends = None if offer is None else _cold_and_last(form, offer.state)
     if offer is None or ends is None:
-        yield from least([_NO_TAG, -_NO_TAG, 0.0])
+        yield from least_disclosed([_NO_TAG, -_NO_TAG])
         return None
     cold, last = ends
     tag = zlib.crc32(offer.state["mu"].tobytes() + str(form.agents).encode())
-    own_weight = _cold_weight(cold, last, offer.state)
-    lowest, negated_highest, negated_weight = yield from least([tag, -tag, -own_weight])
+    lowest, negated_highest = yield from least_disclosed([tag, -tag])
     if lowest != -negated_highest:
         return None
+    (negated_weight,) = yield from least([-_cold_weight(cold, last, offer.state)], -_COLD_WEIGHTS)
     return WarmPoint(_between(cold, last, -negated_weight), cold, offer.state["steps_from_cold"].item())
 
 

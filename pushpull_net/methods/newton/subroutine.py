@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pushpull_net.methods.base.allreduce import ERROR_GRID
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import EXTRA_WARM_STEPS, INSET
 from pushpull_net.methods.newton.embedding import InteriorPoint
@@ -26,6 +27,7 @@ Reporter = Callable[[StepReport], Program[None]]
 MainRun = InteriorPoint[Optimality]  # A main run is one on the problem itself.
 
 _CERTIFIED = (Termination.CONVERGED, Termination.INFEASIBLE)
+_ZOOM_GRID = np.append(np.finfo(float).tiny, ERROR_GRID[ERROR_GRID > 0])  # A scale must stay positive.
 
 
 def solve(
@@ -131,7 +133,7 @@ class Strategy:
 
     def _least_violation(self, run: MainRun) -> Program[LeastViolation]:
         """A violation near rounding is lost in the KKT system, unless the scales shrink to its size."""
-        (zoom,) = yield from least([run.monitor.slight_violation()])
+        (zoom,) = yield from least([run.monitor.slight_violation()], _ZOOM_GRID)
         scale = zoom * run.point.scales.variables
         start = inside_bounds(self._form, run.best.v, scale) if zoom < 1 else run.point.origin
         return (yield from least_violation(self._problem, start, scale, self._tol))

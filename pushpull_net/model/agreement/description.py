@@ -9,11 +9,10 @@ from pushpull_net.model.agreement.loading import Agreement
 from pushpull_net.model.compiler.part import AgentPart
 from pushpull_net.model.compiler.rows import part_warnings
 from pushpull_net.model.declarations import Source
-from pushpull_net.model.summary import describe_parts, describe_setup, lay_out, sections_of
+from pushpull_net.model.summary import TEXT_WIDTH, describe_parts, describe_setup, lay_out, sections_of
 from pushpull_net.model.validation.locations import UNNAMED_AGENT
 from topology_server.transport.credentials import ADMIN
 
-_TEXT_WIDTH = 105  # With its title, a row then fits 120 columns.
 _OF_A_PART = ("Parts", "Convexity")
 
 
@@ -83,4 +82,4 @@ def _disclosed(said: Mapping[str, list[str]] | None) -> Iterator[str]:
     for key, title in TITLES.items():
         yield title
         for sentence in said[key]:
-            yield from textwrap.wrap(sentence, _TEXT_WIDTH, initial_indent="- ", subsequent_indent="  ")
+            yield from textwrap.wrap(sentence, TEXT_WIDTH, initial_indent="- ", subsequent_indent="  ")

@@ -36,7 +36,7 @@ DEFAULT_OPTIONS = {
 
 def section_digests(manifest: Manifest, common: Common, keys: Mapping[str, str]) -> dict[str, str]:
     variables, constraints = declared_values(common.layout)
-    sections = {
+    sections: dict[str, Any] = {
         "agents": manifest.agents,
         "keys": keys,
         "variables": variables,
@@ -46,6 +46,8 @@ def section_digests(manifest: Manifest, common: Common, keys: Mapping[str, str])
         "method": _method(manifest),
         "faults": [_fault(fault) for fault in manifest.faults],
     }
+    if manifest.masked:
+        sections["masked"] = True
     return {section: _digest(values) for section, values in sections.items()}
 
 

@@ -1,7 +1,7 @@
 """What an owner's part will disclose, and to whom, in plain words.
 
-It is "Who learns what" of docs/deploy.md for one part, so change the two together. The server's operator may name
-another method than the agreement's, so it covers every built-in method.
+It is docs/privacy.md for one part, so change the two together. Without masks the server's operator may name another
+method than the agreement's, so it then covers every built-in method.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from topology_server.protocol.messages import ROOT_AGENT
 _FEW_AGENTS = (
     3  # Among so few, an agent can take its own share from a sum and be left with one or two others'.
 )
+_NEVER_SENT = "Its private key, its files, its expressions, and its data and private variables as such."
 
 # Each key of a disclosure has this title in the text.
 TITLES = {
@@ -28,7 +29,7 @@ TITLES = {
     "root": "To the root, which is the first agent present:",
     "everybody": "To every agent:",
     "never_sent": "Never sent, except as said above:",
-    "limits": "This is not cryptographic privacy:",
+    "limits": "What can be worked out:",
 }
 
 
@@ -42,8 +43,14 @@ class _Usage(NamedTuple):
 def disclosure(part: AgentPart, is_named: bool) -> dict[str, list[str]]:
     """Sentences under each key of TITLES. Without `is_named`, it is not known which agent has the part."""
     usage = _usage(lower_agent(part))
+    if part.masked:
+        return _under_masks(part, usage, is_named)
     return {
-        "server": _to_server(part, usage),
+        "server": [
+            *_footprint(part, usage),
+            "Its estimates of shared variables and multipliers, its residuals and step limits, and the summed cost.",
+            "Its address, process id, timing and slots, and roughly how far its data move between solves.",
+        ],
         "neighbours": _to_neighbours(part, usage),
         "root": _to_root(part, is_named),
         "everybody": [
@@ -51,14 +58,49 @@ def disclosure(part: AgentPart, is_named: bool) -> dict[str, list[str]]:
             "If its constraints conflict, which ones, by name or place. If it fails, the text of its error, which "
             "may quote the part. The server is told these too.",
         ],
-        "never_sent": [
-            "Its private key, its files, its expressions, and its data and private variables as such."
-        ],
+        "never_sent": [_NEVER_SENT],
         "limits": _limits(part, usage),
     }
 
 
-def _to_server(part: AgentPart, usage: _Usage) -> list[str]:
+def _under_masks(part: AgentPart, usage: _Usage, is_named: bool) -> dict[str, list[str]]:
+    used = [*usage.variables, *usage.constraints]
+    root = _to_root(part, is_named)
+    if not (is_named and part.index == ROOT_AGENT):
+        root = [
+            "The total of every sum, and which entries this part adds to.",
+            "How many agents have each level of violation and of step length, and not who they are.",
+        ]
+        if used:
+            root.append(
+                f"This part's own values, in any entry of {list_briefly(used)} that no other agent but the root uses."
+            )
+    return {
+        "server": [
+            *_footprint(part, usage),
+            "The shared variables, the multipliers and the summed cost. How many agents allow each step length.",
+            "Its address, process id, timing and slots, and whether it has a warm start.",
+        ],
+        "neighbours": ["Which entries it adds to. Their values are masked, and look like noise."],
+        "root": root,
+        "everybody": [
+            "The shared variables, the multipliers, each step in them, and totals such as the objective. The totals "
+            "at the start give the size of each coupled row's terms.",
+            "If its constraints conflict, which ones, by name or place. That it failed, and not why. The server is "
+            "told these too.",
+        ],
+        "never_sent": [_NEVER_SENT],
+        "limits": [
+            "Totals imply much among few agents, and so does a total to which the others add 0.",
+            "The totals of two solves, one with this part and one without it, give its own numbers. The server's "
+            "operator can leave agents out of a solve.",
+            "The root and this agent's two neighbours in an entry's ring can together remove its masks.",
+            "With --insecure the masks' keys are not signed, so whoever can change messages can remove the masks.",
+        ],
+    }
+
+
+def _footprint(part: AgentPart, usage: _Usage) -> list[str]:
     rows = lower_agent(part)
     used = [*usage.variables, *usage.constraints]
     sense = {1: "minimises", -1: "maximises", 0: "has no cost"}[part.sense]
@@ -68,7 +110,7 @@ def _to_server(part: AgentPart, usage: _Usage) -> list[str]:
         said = [f"That it {sense}, and uses no shared variable or coupled constraint."]
     if rows.nonsmooth:
         said.append(f"That it uses {rows.nonsmooth}, which is not smooth.")
-    if used and not is_cheap(part.layout.width):
+    if used and (part.masked or not is_cheap(part.layout.width)):
         said.append(
             "The sparsity pattern of its part of the Schur complement, which shows what it ties together."
         )
@@ -76,10 +118,6 @@ def _to_server(part: AgentPart, usage: _Usage) -> list[str]:
         said.append(
             "Hashes of its tables' headings, which can confirm a guess. All are told if their order differs."
         )
-    said += [
-        "Its estimates of shared variables and multipliers, its residuals and step limits, and the summed cost.",
-        "Its address, process id, timing and slots, and roughly how far its data move between solves.",
-    ]
     return said
 
 
@@ -124,6 +162,9 @@ def _limits(part: AgentPart, usage: _Usage) -> list[str]:
         )
     if len(part.agents) <= _FEW_AGENTS:
         said.append("Among so few agents, a sum says much about each part.")
+    said.append(
+        "With masked = true in the agreement, a neighbour is sent only noise, and the root only totals."
+    )
     return [*said, "With --insecure, anybody on the network can read all that is sent."]
 
 

@@ -111,6 +111,7 @@ def compile_agent(
         has_weightless_domains=reduction.has_weightless_domains,
         tightened=tightening.tightened,
         retainable=None if retainable is None else columns.searchsorted(retainable),
+        masked=part.masked,
     )
 
 

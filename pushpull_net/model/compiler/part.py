@@ -38,6 +38,7 @@ class AgentPart:
     folder: str = ""  # where its own modules are looked for first
     notes: tuple[str, ...] = ()  # what is doubtful in the data files of an agent's own folder
     headings: tuple[tuple[str, str], ...] = ()  # digests of those files' headings, for the server to compare
+    masked: bool = False  # The agent takes part only in masked solves.
 
     @property
     def shared(self) -> tuple[Variable, ...]:

@@ -11,6 +11,8 @@ but it shows the root more. So an agent retains unknowns only if all of these ho
 
 The third allows for all agents being like this one. Dense parts add up to one block, but partly reduced ones lie side
 by side, and the root's elimination joins each to every other.
+
+A masked agent never retains any, since no other agent adds to those entries, and so no mask could hide them.
 """
 
 from typing import TypeVar
@@ -39,6 +41,8 @@ _found: WeakKeyDictionary[AgentPart, Indices | None] = WeakKeyDictionary()
 
 def retainable_columns(part: AgentPart) -> Indices | None:
     """The variables of the components in which this agent retains unknowns, or None if it retains none."""
+    if part.masked:
+        return None
     if part not in _found:
         _found[part] = _retainable_columns(part)
     return _found[part]

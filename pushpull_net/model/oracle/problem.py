@@ -80,6 +80,7 @@ class Problem:
     # `newton` may retain these entries of v, and the local rows on them: see compiler/retention.py. With None, the
     # agent eliminates every local unknown, and sends keys of its positions alone.
     retainable: Indices | None = None
+    masked: bool = False  # Its sums over the network are masked.
     analyses: Analyses = field(default_factory=Analyses)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Takes one epoch's agents from phase to phase: collects their requests, and paces the batches of rounds."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from topology_server.coordination.rounds.keeper import RoundKeeper
 from topology_server.coordination.rounds.links import LinkKeeper
 from topology_server.coordination.rounds.pacing import Pacing
 from topology_server.coordination.rounds.phases import BroadcastPhase, phase_for
+from topology_server.coordination.rounds.rings import RingKeeper
 from topology_server.protocol.messages import MAX_LOOKAHEAD, ROOT_AGENT, Finish, Task
 from topology_server.protocol.rounds import Done, NextPhase, Request, RoundReport, Waiting
 
@@ -53,6 +54,7 @@ class Sequencer:
         settings: Settings,
         keeper: RoundKeeper,
         links: LinkKeeper,
+        rings: RingKeeper,
         journal: Journal,
         pacing: Pacing,
     ) -> None:
@@ -63,6 +65,7 @@ class Sequencer:
         self._settings = settings
         self._keeper = keeper
         self._links = links
+        self._rings = rings
         self._journal = journal
         self._pacing = pacing
         self._task: Task = "solve"
@@ -79,6 +82,7 @@ class Sequencer:
         self._is_between_phases = True
         self._requests.clear()
         self._keeper.restart(round)
+        self._rings.restart()
 
     def stop(self) -> None:
         self.epoch = None
@@ -156,6 +160,7 @@ class Sequencer:
         known = self._links.topology.positions
         if wanted.reading is not None:
             self._journal.check(wanted.reading)
+        self._rings.check(wanted)
         if wanted.positions is not None:
             positions = np.frombuffer(wanted.positions, "<u8", len(wanted.positions) // 8)
             is_known = (positions < self._width) | (positions == self._width + agent)
@@ -189,23 +194,32 @@ class Sequencer:
 
         out_of_step = sorted(agent for agent, phase in wanted.items() if not _are_alike(phase, root))
         if not out_of_step:
-            return self._carry_out(root, wanted.values(), now)
+            return self._carry_out(root, wanted, now)
         if any(phase.kind == "idle" for phase in wanted.values()):
             return Idle()
         names = list_briefly([self._names[agent] for agent in out_of_step])
         return Ended(endings.out_of_step(names, self._names[ROOT_AGENT]))
 
-    def _carry_out(self, root: NextPhase, wanted: Collection[NextPhase], now: float) -> Upshot | None:
-        """The server answers two kinds of phase itself. The others take rounds."""
+    def _carry_out(self, root: NextPhase, wanted: Mapping[int, NextPhase], now: float) -> Upshot | None:
+        """The server answers some kinds of phase itself. The others take rounds."""
         keeper = self._keeper
         everybody = range(len(self._names))
         if root.kind == "min":
-            columns = zip(*(phase.values for phase in wanted), strict=True)
+            columns = zip(*(phase.values for phase in wanted.values()), strict=True)
             keeper.conclude(everybody, tuple(map(min, columns)))
+            return None
+        if root.kind == "masked-min":
+            keeper.conclude(everybody, self._rings.highest_levels(list(wanted.values())))
+            return None
+        if root.kind == "keys":
+            self._rings.exchange_keys(wanted)
+            keeper.conclude(everybody, ())
             return None
         if root.kind == "mixing-rate":
             keeper.conclude(everybody, (self._links.mixing_rate(), float(self._links.is_passing)))
             return None
+        if root.mask_terms is not None:
+            self._rings.follow_patterns(wanted)
         self._is_between_phases = False
         keeper.phase = keeper.sequel or phase_for(
             root, keeper.round, self._journal.overhead_rounds, len(self._names), self._settings.repair
@@ -283,6 +297,6 @@ class Sequencer:
 def _are_alike(one: NextPhase, other: NextPhase) -> bool:
     if one.kind != other.kind:
         return False
-    if one.kind == "broadcast":
+    if one.kind in ("broadcast", "masked-min"):
         return one.values == other.values
     return len(one.values) == len(other.values)

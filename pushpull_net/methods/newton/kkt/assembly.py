@@ -60,7 +60,15 @@ def feasibility_form(problem: Problem, is_alone: bool = False) -> StandardForm:
     form = assembled(problem, blocks, is_affine=bool(problem.functions.is_affine[chosen].all()))
     if is_alone:
         shared = form.shared
-        return replace(form, coupled=0, positions=np.arange(shared), width=shared, index=ROOT_AGENT, agents=1)
+        return replace(
+            form,
+            coupled=0,
+            positions=np.arange(shared),
+            width=shared,
+            index=ROOT_AGENT,
+            agents=1,
+            masked=False,
+        )
     return form
 
 
@@ -123,6 +131,7 @@ def assembled(problem: Problem, blocks: Sequence[RowBlock], is_affine: bool) -> 
         index=problem.index,
         agents=len(problem.agents),
         retainable=problem.retainable,
+        masked=problem.masked,
         analyses=problem.analyses,
     )
 

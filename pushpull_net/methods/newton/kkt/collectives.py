@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pushpull_net.methods.base.allreduce import HUGE, bounded
+from pushpull_net.methods.base.allreduce import OVERFLOW, bounded
 from pushpull_net.methods.base.program import AllReduceMin, Broadcast, Program, Reduce, Sparse
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.common.blocks import Array
 
-# A number has overflowed if |number| >= _OVERFLOW. What is not finite is sent as ±HUGE.
-_OVERFLOW = HUGE / 2
 # The entry of the Schur complement that joins the keys i >= j has the key i * _STRIDE + j.
 _STRIDE = 2**31
 
@@ -31,6 +29,23 @@ class Summed(NamedTuple):
     keys: Indices  # The keys are those of the table's lines, which begin with all the root's positions.
     table: Array
     schur: Sparse | None
+
+
+class SumUnits(NamedTuple):
+    """The natural size of each term of a masked reduce. Each is a power of 2, so that to divide by it is exact."""
+
+    total: float
+    table: Array  # It has a line for each position.
+    # The entry of the Schur complement that joins the positions i and j has the unit total / (u_i u_j).
+    unknowns: Array
+
+    def of_entries(self, form: StandardForm, entries: Indices) -> Array:
+        rows, columns = form.positions.searchsorted(entry_ends(entries))
+        return (self.total / self.unknowns[rows] / self.unknowns[columns])[:, None]
+
+    @classmethod
+    def ones(cls, form: StandardForm) -> "SumUnits":
+        return cls(1.0, np.ones((len(form.positions), 1)), np.ones(len(form.positions)))
 
 
 def retained_keys(form: StandardForm, count: int) -> Indices:
@@ -53,19 +68,70 @@ def is_on_diagonal(entries: Indices) -> Mask:
 
 
 def reduce(
-    form: StandardForm, total: ArrayLike, table: Array, maxima: ArrayLike = (), schur: Sparse | None = None
+    form: StandardForm,
+    total: ArrayLike,
+    table: Array,
+    maxima: ArrayLike = (),
+    schur: Sparse | None = None,
+    grids: Sequence[Array] = (),
+    units: SumUnits | None = None,
 ) -> Program[Summed | None]:
     """Gives the root the sums over all agents, and the largest of each of `maxima`. The others get None.
 
     No share may be missing from a sum, so lost ones are repaired even in a run that has the repair turned off.
+    Only a masked form uses `grids` and `units`, which `Reduce` explains. Without units, its sums take far more bytes.
     """
+    if form.masked and units is not None:
+        return (yield from _reduce_in_units(form, total, table, maxima, schur, grids, units))
+    return (yield from _reduce(form, total, table, maxima, schur, grids, is_scaled=False))
+
+
+def _reduce_in_units(
+    form: StandardForm,
+    total: ArrayLike,
+    table: Array,
+    maxima: ArrayLike,
+    schur: Sparse | None,
+    grids: Sequence[Array],
+    units: SumUnits,
+) -> Program[Summed | None]:
+    if schur is not None:
+        schur = Sparse(schur.keys, _times(schur.values, 1 / units.of_entries(form, schur.keys)))
+    total = _times(np.asarray(total, float), 1 / units.total)
+    table = _times(table, 1 / units.table)
+    summed = yield from _reduce(form, total, table, maxima, schur, grids, is_scaled=True)
+    if summed is None:
+        return None
+    if (schur := summed.schur) is not None:
+        schur = Sparse(schur.keys, _times(schur.values, units.of_entries(form, schur.keys)))
+    return summed._replace(
+        total=_times(summed.total, units.total), table=_times(summed.table, units.table), schur=schur
+    )
+
+
+def _times(values: Array, factor: Array | float) -> Array:
+    """A number that has overflowed stays so."""
+    return bounded(np.where(np.abs(values) < OVERFLOW, values * factor, values))
+
+
+def _reduce(
+    form: StandardForm,
+    total: ArrayLike,
+    table: Array,
+    maxima: ArrayLike,
+    schur: Sparse | None,
+    grids: Sequence[Array],
+    is_scaled: bool,
+) -> Program[Summed | None]:
     keys = form.positions
     if len(table) > len(keys):
         keys = np.append(keys, retained_keys(form, len(table) - len(keys)))
     sparse = [Sparse(keys, bounded(table))]
     if schur is not None:
         sparse.append(Sparse(schur.keys, bounded(schur.values)))
-    reduced = yield Reduce(bounded(total), bounded(maxima), protected=True, sparse=sparse)
+    reduced = yield Reduce(
+        bounded(total), bounded(maxima), protected=True, sparse=sparse, grids=grids, is_scaled=is_scaled
+    )
     if reduced is None:
         return None
     keys, summed_table = reduced.sparse[0]
@@ -114,16 +180,21 @@ def coupled_table(form: StandardForm, by_row: NDArray) -> Array:
     return np.concatenate([np.zeros((form.shared, by_row.shape[1])), by_row[: form.coupled]])
 
 
-def least(values: Sequence[float]) -> Program[list[float]]:
-    """The least of each over all agents. The server sees them, so they may only be lengths and flags."""
-    return (yield AllReduceMin(values)).tolist()
+def least(values: Sequence[float], grid: Array) -> Program[list[float]]:
+    """The least of each over all agents. The server sees them all, unless they are masked and rounded to the grid."""
+    return (yield AllReduceMin(values, grid)).tolist()
+
+
+def least_disclosed(values: Sequence[float]) -> Program[list[float]]:
+    """The same, for values that the server sees even under masks. docs/privacy.md must list each."""
+    return (yield AllReduceMin(values, is_disclosed=True)).tolist()
 
 
 def is_sound(values: ArrayLike) -> bool:
     """Whether nothing overflowed, here or before it was sent."""
-    return bool((np.abs(values) < _OVERFLOW).all())
+    return bool((np.abs(values) < OVERFLOW).all())
 
 
 def sound_columns(matrix: Array) -> Mask:
     """`is_sound` of each column."""
-    return np.asarray((np.abs(matrix) < _OVERFLOW).all(axis=0))
+    return np.asarray((np.abs(matrix) < OVERFLOW).all(axis=0))

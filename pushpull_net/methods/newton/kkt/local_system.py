@@ -10,6 +10,7 @@ import numpy as np
 
 from pushpull_net.methods.base.program import Sparse
 from pushpull_net.methods.newton.constants import DENSE_ORDER
+from pushpull_net.methods.newton.kkt.assembly import stated_form
 from pushpull_net.methods.newton.kkt.collectives import entry_keys, retained_keys
 from pushpull_net.methods.newton.kkt.entries import Entries, KktMatrix, dense_matrix, dense_pattern
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
@@ -19,6 +20,7 @@ from pushpull_net.methods.newton.linear.ordering import Priority, Role
 from pushpull_net.methods.newton.linear.symbolic import Symbolic
 from pushpull_net.model.oracle.hessian import Hessian
 from pushpull_net.model.oracle.linear import Indices, Mask
+from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 
 
@@ -46,6 +48,14 @@ def local_system(form: StandardForm, matrix: KktMatrix) -> LocalSystem:
     if isinstance(plan, DensePlan):
         return DenseSystem(form, plan, matrix)
     return SparseSystem(form, plan, matrix)
+
+
+def schur_keys(problem: Problem) -> Indices:
+    """The keys of the entries that this agent adds to S in a step. They are found with no factorisation."""
+    form = stated_form(problem)
+    with np.errstate(all="ignore"):  # Only the pattern is wanted, and the start may be outside a domain.
+        hessian = form.derivatives(problem.start, np.ones(form.rows)).hessian
+    return (DensePlan if is_small(form) else SparsePlan)(form, hessian).entry_keys
 
 
 def is_small(form: StandardForm) -> bool:

@@ -22,7 +22,7 @@ import numpy as np
 from pushpull_net.methods.base.allreduce import HUGE
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import ANCHOR, INSET, ROUNDED_ZERO, WIDEST_SCALE
-from pushpull_net.methods.newton.kkt.collectives import broadcast, coupled_table, reduce
+from pushpull_net.methods.newton.kkt.collectives import SumUnits, broadcast, coupled_table, reduce
 from pushpull_net.methods.newton.kkt.entries import KktMatrix
 from pushpull_net.methods.newton.kkt.local_system import LocalSystem, local_system
 from pushpull_net.methods.newton.kkt.schur import SchurSystem
@@ -153,7 +153,10 @@ def _solve(form: StandardForm, equations: NormalEquations, v: Array) -> Program[
     condensed = system.condense(b_and_c)
     _, (c_dot_b, c_dot_c) = condensed.gram
     own = CostScaleSums(c_dot_b, c_dot_c, equations.e, equations.d)
-    summed = yield from reduce(form, own, condensed.table, schur=system.schur_complement())
+    # The sums are of logarithms, so their natural size is 1 in any units.
+    summed = yield from reduce(
+        form, own, condensed.table, schur=system.schur_complement(), units=SumUnits.ones(form)
+    )
 
     gamma = 0.0
     answer = ScaleTable(np.zeros(0), np.zeros(0))

@@ -87,8 +87,9 @@ class StandardForm:
     index: int
     agents: int
 
-    # `Problem` explains these two.
+    # `Problem` explains these three.
     retainable: Indices | None
+    masked: bool
     analyses: Analyses
 
     unused_positions: int = 0  # So many of the problem's positions are left out, after those of the form.

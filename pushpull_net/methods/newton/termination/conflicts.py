@@ -3,6 +3,8 @@
 If one agent's own constraints cannot hold, that agent names them. Otherwise the root names *parts*. A part is a coupled
 row, all the constraints of one agent's own, or the domains of one agent's functions. Each has a key: a coupled row's is
 its position, and after the last position come two keys for each agent.
+
+Under masks all agents have the first agent's two keys, since a sum under a key of its own would be one agent's number.
 """
 
 from dataclasses import replace
@@ -14,9 +16,10 @@ from pushpull_net.methods.base.allreduce import alone
 from pushpull_net.methods.base.program import Ending, Program
 from pushpull_net.methods.certificates import endings
 from pushpull_net.methods.certificates.endings import MOST_NAMED
-from pushpull_net.methods.newton.kkt.collectives import Summed, broadcast, least, reduce
+from pushpull_net.methods.newton.kkt.collectives import Summed, broadcast, least_disclosed, reduce
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
+from pushpull_net.methods.newton.masked import step_units
 from pushpull_net.methods.newton.termination.decrease import PlaceInBox, farkas_decrease
 from pushpull_net.methods.newton.termination.farkas import is_farkas_certificate
 from pushpull_net.methods.newton.termination.infeasibility import least_violation
@@ -49,7 +52,7 @@ def infeasible_ending(problem: Problem, proof: PrimalDual) -> Program[Ending | N
     """The ending for a point whose multipliers prove infeasibility. One agent gets it, and the others get None."""
     nobody = len(problem.agents)
     own_labels = _own_conflict(problem, proof)
-    (culprit,) = yield from least([problem.index if own_labels else nobody])
+    (culprit,) = yield from least_disclosed([problem.index if own_labels else nobody])
     if culprit != nobody:
         return endings.infeasible_alone(problem.agent, own_labels) if culprit == problem.index else None
     keys = yield from _needed_parts(problem, proof)
@@ -115,7 +118,7 @@ def _needed_parts(problem: Problem, proof: PrimalDual) -> Program[list[int]]:
 
 def _part_keys(problem: Problem, form: StandardForm) -> Indices:
     """The key of each row's part."""
-    constraints_key = form.width + _KEYS_OF_AN_AGENT * problem.index
+    constraints_key = form.width + _KEYS_OF_AN_AGENT * (0 if form.masked else problem.index)
     domains_key = constraints_key + 1
     of_local_rows = np.where(form.is_domain[form.coupled :], domains_key, constraints_key)
     return np.append(form.positions[form.shared :], of_local_rows)
@@ -129,7 +132,7 @@ def _part_names(problem: Problem, keys: list[int]) -> list[str]:
             names.append(endings.coupled_row(coupled_labels[key - problem.shared_size]))
             continue
         agent, is_domain = divmod(key - problem.width, _KEYS_OF_AN_AGENT)
-        name = problem.agents[agent]
+        name = None if problem.masked else problem.agents[agent]
         names.append(endings.domains(name) if is_domain else endings.own_constraints(name))
     return names
 
@@ -157,7 +160,10 @@ def _are_certificates(point: PrimalDual, choices: Array) -> Program[list[bool]]:
     if not form.is_root:
         value = value - _farkas_decreases(point, gradients)
     terms = np.abs(choices) @ (np.abs(g) + abs_jacobian @ np.abs(point.v))
-    summed = yield from reduce(form, WithTerms(value, terms).pack(), gradients[form.at_positions])
+    units = step_units(point) if form.masked else None
+    summed = yield from reduce(
+        form, WithTerms(value, terms).pack(), gradients[form.at_positions], units=units
+    )
     if summed is None:
         return []
     gradients[form.at_positions] = summed.table
