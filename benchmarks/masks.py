@@ -20,7 +20,7 @@ from typing import NamedTuple
 import pushpull_net
 from benchmarks import public_sets, random_problems
 from benchmarks.problems.dispatch import Dispatch
-from benchmarks.problems.truth import Known, Trial, verdict
+from benchmarks.problems.truth import Known, Table, Trial, verdict
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
 from pushpull_net.model.reference import judge
@@ -83,16 +83,24 @@ def _cases(folder: Path) -> Iterator[tuple[str, Known]]:
             yield name, Known(scenario, "optimal", expected["objective"], errors, "case")
 
 
+def with_enough_agents(source: Table | pushpull_net.Scenario) -> Table | pushpull_net.Scenario:
+    """Agents with no part are put first, where there are too few for masks."""
+    if isinstance(source, pushpull_net.Scenario):
+        return source
+    neutral = {f"neutral{k}": {} for k in range(FEWEST_MASKED_AGENTS - len(source["agents"]))}
+    return source | {"agents": neutral | source["agents"]}
+
+
 def compare(name: str, folder: Path, count: int, verbose: bool) -> bool:
     """Prints the set's row, and returns whether all is well."""
     ratios: dict[str, list[float]] = {key: [] for key in LIMITS}
     same = false = 0
     for problem, known in problems(name, folder, count):
-        scenario = pushpull_net.load(known.scenario)
-        if len(scenario.agents) < FEWEST_MASKED_AGENTS:
-            continue
+        scenario = pushpull_net.load(with_enough_agents(known.scenario))
         if not ratios["cpu"]:
-            pushpull_net.solve(scenario, engine="sim", masked=True, rounds=1)  # It loads the modules.
+            pushpull_net.solve(
+                scenario, engine="sim", method="newton", masked=True, rounds=1
+            )  # It loads the modules.
         plain = spent(problem, known, scenario)
         masked = spent(problem, known, scenario.with_masks())
         for key, values in ratios.items():

@@ -42,7 +42,7 @@ class Dispatch:
         """Errors are judged in the first units, so that small ones excuse nothing."""
 
         def errors(result: pushpull_net.Result) -> tuple[float, float]:
-            output = np.array([result.agents[name]["variables"]["p"] for name in self.names]) / power
+            output = np.array([result.agents[name].variables["p"] for name in self.names]) / power
             return abs(self._cost(output) / self.optimum - 1), abs(output.sum() / self.demand - 1)
 
         return Known(self.scenario(power, money), "optimal", money * self.optimum, errors, "dispatch")

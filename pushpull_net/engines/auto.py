@@ -11,9 +11,9 @@ from topology_server.config.faults import Fault, refuse_inexact
 from topology_server.config.manifest import Fallback, Manifest
 
 _BYTES_AN_ENTRY = 16
-# Under masks a key has 8 bytes, a scaled number 32 and an exact one 204. A position has 13 scaled, or 3 exact.
-_MASKED_BYTES_AN_ENTRY = 8 + 32
-_MASKED_BYTES_A_POSITION = 8 + 13 * 32
+# Under masks a key has 8 bytes, a scaled number 28 and an exact one 204. A position has 13 scaled, or 3 exact.
+_MASKED_BYTES_AN_ENTRY = 8 + 28
+_MASKED_BYTES_A_POSITION = 8 + 13 * 28
 _EXACT_BYTES_A_POSITION = 8 + 3 * 204
 _MOST_MASKED_BYTES = 66_000_000  # This leaves room in a frame of 64 MiB for all else.
 

@@ -56,8 +56,8 @@ def _few_agents(masked: bool, agents: Sequence[str]) -> list[str]:
     if not masked or len(agents) >= _MANY_AGENTS:
         return []
     return [
-        f"among {len(agents)} agents the totals can say much about each, even with masks: below {_MANY_AGENTS}, the root "
-        "may be able to work out every cost curve from them, so make it a neutral agent that all trust"
+        f"among {len(agents)} agents the totals can say much about each, even with masks: below {_MANY_AGENTS}, "
+        "the root may be able to work out every cost curve from them, so make it a neutral agent"
     ]
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pushpull_net.methods.base.allreduce import ERROR_GRID, HUGE, OVERFLOW
+from pushpull_net.methods.base.grids import Grids
 from pushpull_net.methods.base.program import Broadcast, Ending, Program, Publish, Reduce, Residuals, Sparse
 from pushpull_net.methods.certificates.rows import relative_violation
 from pushpull_net.model.oracle.linear import Mask
@@ -29,7 +30,7 @@ def measure_last_point(problem: Problem, point: Array, multipliers: Array) -> Pr
         peak=np.minimum([own_disagreement, own_violation], HUGE),
         protected=True,
         sparse=[coupled_terms],
-        grids=[ERROR_GRID, ERROR_GRID],
+        grids=Grids(ERROR_GRID, ERROR_GRID),
     )
     if reduced is None:  # Only the root learns the sums.
         return None

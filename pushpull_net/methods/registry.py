@@ -58,6 +58,8 @@ def traits_of(name: str) -> Traits:
 
 def require_masks_for(name: str) -> None:
     """Raises InputError unless the method's sums can be masked."""
+    if name not in BUILT_IN and not is_import_path(name):
+        _installed(name)  # A misspelt name is refused as that.
     if not traits_of(name).takes_masks:
         raise InputError(
             f"method {name} cannot run with masks: it sends each agent's own estimates and trackers to its neighbours "

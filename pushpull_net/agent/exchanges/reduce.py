@@ -16,7 +16,7 @@ import numpy as np
 from pushpull_net.agent.exchanges.base import FLOAT, INTEGER, Exchange, check_finite, check_length, finite
 from pushpull_net.agent.impairments import Arrival
 from pushpull_net.methods.base.program import Reduce, Reduced, Sparse
-from pushpull_net.model.oracle.linear import Indices
+from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.rounds import Plan
 
@@ -31,7 +31,7 @@ class PartialSum(NamedTuple):
 
 
 class ReduceExchange(Exchange):
-    """Its numbers are floats. The last four methods are their arithmetic, which masking/exchanges.py replaces."""
+    """Its numbers are floats. The last five methods are their arithmetic, which masking/exchanges.py replaces."""
 
     kind = "reduce"
 
@@ -128,9 +128,9 @@ class ReduceExchange(Exchange):
         if len(self.held) == 1:
             return self.held[0]
         agents = sum(one.agents for one in self.held)
-        dense = self._add_dense(np.array([one.dense for one in self.held]))
+        dense = self._add_dense([one.dense for one in self.held])
         by_part = zip(*(one.sparse for one in self.held), strict=True)
-        return PartialSum(agents, dense, [add_by_key(parts) for parts in by_part])
+        return PartialSum(agents, dense, [self._add_sparse(parts) for parts in by_part])
 
     def _check_numbers(self, numbers: memoryview) -> None:
         check_finite(np.frombuffer(numbers, FLOAT))
@@ -142,7 +142,11 @@ class ReduceExchange(Exchange):
     def _from_bytes(self, numbers: memoryview) -> np.ndarray:
         return np.frombuffer(numbers, FLOAT)
 
-    def _add_dense(self, stack: np.ndarray) -> np.ndarray:
+    def _add_sparse(self, parts: Sequence[Sparse]) -> Sparse:
+        return add_by_key(parts)
+
+    def _add_dense(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        stack = np.array(parts)
         dense = stack.sum(axis=0)
         dense[self.summed :] = stack[:, self.summed :].max(axis=0)
         return dense
@@ -168,15 +172,30 @@ def _lengthened(stored: Indices, count: int) -> Indices:
     return rises.cumsum()
 
 
-def add_by_key(parts: Sequence[Sparse]) -> Sparse:
+def have_same_keys(parts: Sequence[Sparse]) -> bool:
+    """They do in any dense problem."""
     first = parts[0].keys.tobytes()
-    if all(part.keys.tobytes() == first for part in parts[1:]):  # as in any dense problem
-        return Sparse(parts[0].keys, sum((part.values for part in parts[1:]), parts[0].values))
+    return all(part.keys.tobytes() == first for part in parts[1:])
+
+
+class MergedKeys(NamedTuple):
+    keys: Indices  # These are the keys of all the parts, sorted and unique.
+    order: Indices  # This sorts the parts' keys, when they lie end to end.
+    is_first: Mask  # In that order, this marks the first of each key.
+
+
+def merged_keys(parts: Sequence[Sparse]) -> MergedKeys:
     keys = np.concatenate([part.keys for part in parts])
     order = keys.argsort(kind="stable")
     keys = keys[order]
-    values = np.concatenate([part.values for part in parts]).take(order, axis=0)
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] != keys[:-1]
-    (firsts,) = is_first.nonzero()
-    return Sparse(keys[firsts], np.add.reduceat(values, firsts))
+    return MergedKeys(keys[is_first], order, is_first)
+
+
+def add_by_key(parts: Sequence[Sparse]) -> Sparse:
+    if have_same_keys(parts):
+        return Sparse(parts[0].keys, sum((part.values for part in parts[1:]), parts[0].values))
+    keys, order, is_first = merged_keys(parts)
+    values = np.concatenate([part.values for part in parts]).take(order, axis=0)
+    return Sparse(keys, np.add.reduceat(values, is_first.nonzero()[0]))

@@ -12,9 +12,10 @@ root. A lost agent ends the epoch, and so no mask ever has to be recovered.
 keys.py          One epoch's keys: X25519 and HKDF, and the ChaCha20 stream of each pair.
 signatures.py    The signature that ties such a key to its agent and to the agents that are present.
 masks.py         Which entries an agent masks with which peer, and the sum of its masks.
-fixed_point.py   Numbers as integers modulo R.
-thermometer.py   A maximum as a sum.
+integers.py      Addition modulo R.
+fixed_point.py   Numbers as such integers.
 exchanges.py     What each phase sends under masks. It refuses a phase that has no masked form.
 
-topology_server/coordination/rounds/rings.py draws the rings. Nothing imports this package unless a run is masked.
+topology_server/coordination/rounds/rings.py draws the rings, and methods/base/grids.py turns a maximum into a sum.
+Nothing imports this package unless a run is masked.
 """

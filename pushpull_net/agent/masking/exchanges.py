@@ -1,22 +1,27 @@
 """What each phase sends under masks. A phase that has no masked form is refused."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pushpull_net.agent.exchanges.base import Exchange, Question, finite
 from pushpull_net.agent.exchanges.broadcast import BroadcastExchange
-from pushpull_net.agent.exchanges.reduce import PartialSum, ReduceExchange, add_by_key
-from pushpull_net.agent.masking import thermometer
-from pushpull_net.agent.masking.fixed_point import EXACT, SCALED, WIRE_DIGIT, Digits, wrapped
+from pushpull_net.agent.exchanges.reduce import (
+    PartialSum,
+    ReduceExchange,
+    add_by_key,
+    have_same_keys,
+    merged_keys,
+)
+from pushpull_net.agent.masking.fixed_point import EXACT, SCALED
+from pushpull_net.agent.masking.integers import DIGIT, Integers, add, put_rows
 from pushpull_net.agent.masking.keys import EpochKeys
 from pushpull_net.agent.masking.masks import Masks
 from pushpull_net.methods.base.program import AllReduceMin, Broadcast, Phase, Reduce, Reduced, Sparse, Stop
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 from topology_server.common.errors import ProtocolError
-from topology_server.protocol.masks import MaskTerms, Pairing, PeerKey, counter_type
+from topology_server.protocol.masks import Keys, MaskTerms, Pairing, PeerKey, counter_type
 from topology_server.transport.credentials import Tls
 
 
@@ -52,104 +57,105 @@ class MaskedPhases:
 
 
 class MaskedMin(Question):
-    """The server adds the masked codes of the negated values, since min x = -max(-x), and answers with their levels."""
+    """The server adds up thermometer codes, in which counter k = 1 if value < grid[k + 1]. It answers with the count of
+    each one's counters that are not 0, which is how far the least value lies below the grid's top.
+    """
 
     def __init__(self, values: Sequence[float], grid: Array, number: int, masks: Masks) -> None:
         super().__init__("masked-min", (len(values), len(grid) - 1))
-        self._negated_grid = -grid[::-1]
-        codes = thermometer.codes_of(-finite(np.array(values, float)), [self._negated_grid] * len(values))
-        self.mask_terms = MaskTerms(codes=masks.masked_counters(codes, number))
+        if not all(value >= grid[0] for value in values):
+            raise ValueError("a minimum has no grid that covers it, and so cannot be masked")
+        self._grid = grid
+        codes = np.less.outer(values, grid[1:])
+        self.mask_terms = MaskTerms(codes=masks.masked_counters(codes.ravel(), number))
 
     def answer(self, values: tuple[float, ...]) -> Array:
-        levels = np.array(values).astype(int)
-        if len(levels) != self.terms[0] or not ((levels >= 0) & (levels < len(self._negated_grid))).all():
+        top = len(self._grid) - 1
+        if len(values) != self.terms[0] or not all(0 <= count <= top for count in values):
             raise ProtocolError("it answered with levels that the grid does not have")
-        return 0.0 - self._negated_grid[levels]
-
-
-class _DenseRows(NamedTuple):
-    """Where each kind of dense integer lies."""
-
-    codes: slice  # The peaks' thermometer codes lie end to end in the digits of these.
-    check: int  # Every agent but the root sends a 1, so the root can tell that the masks have cancelled.
-    total: slice
+        return self._grid[[top - int(count) for count in values]]
 
 
 class MaskedReduce(ReduceExchange):
     """The agent masks its terms once, when the phase starts. After that, relays and refunds only move integers.
 
-    The root's own terms never leave it, so it adds them as floats. Its integers are its masks, and its peaks' codes.
+    The dense integers are the peaks' thermometer codes, a 1, and the totals. The root sends no 1, and from the sum of
+    the others it can tell that the masks have cancelled. Its own terms never leave it, so it adds them as floats.
     """
 
     def __init__(self, phase: Reduce, number: int, masks: Masks) -> None:
-        self._number = number
-        self._masks = masks
-        self._format = SCALED if phase.is_scaled else EXACT
-        self._grids = phase.grids
         super().__init__(phase, masks.agents, masks.is_root)
         self._unmasked = self.held.pop()
-        self._codes = self._packed_codes(finite(phase.peak))
-        check = len(self._codes)
-        self._rows = _DenseRows(slice(check), check, slice(check + 1, check + 1 + len(phase.total)))
-        self._dense_length = self._rows.total.stop
-        self._number_bytes = self._format.digits * WIRE_DIGIT.itemsize
-        self._integers = None if masks.is_root else self._encoded(phase)
+        self._phase = phase
+        self._number = number
+        self._masks = masks
+        self._format = EXACT if phase.units is None else SCALED
+        self._number_bytes = self._format.digits * DIGIT.itemsize
+        self._codes = self._packed_codes()
+        self._dense_length = len(self._codes) + 1 + len(phase.total)
+        self._keys = [part.keys for part in phase.sparse]
+        # A term that is out of range ends the run here, before the phase is asked for.
+        self._terms = None if masks.is_root else self._encoded()
         self._is_masked = False
-        self.mask_terms = MaskTerms(patterns=masks.announce([part.keys for part in phase.sparse]))
+        self.mask_terms = MaskTerms(patterns=masks.announce(self._keys))
 
     def start(self) -> None:
         """The server has sent the rings by now."""
         if self._is_masked:
             return
         self._is_masked = True
-        if self._integers is None:
-            keys = [self._masks.keys_of_others(part) for part in range(len(self._columns))]
-            count = self._dense_length + int(np.dot(list(map(len, keys)), self._columns))
-            integers = np.zeros((count, self._format.digits), np.int64)
-        else:
-            keys = [part.keys for part in self._unmasked.sparse]
-            integers = self._integers
-        integers[self._rows.codes] = self._codes
-        self._masks.add_to(
-            integers, self._number, self._dense_length, list(zip(keys, self._columns, strict=True))
-        )
-        self.own = self._partial_sum(1, keys, integers)
+        terms = self._terms
+        if terms is None:
+            self._keys = [self._masks.keys_of_others(part) for part in range(len(self._keys))]
+            entries = sum(len(keys) * columns for keys, columns in self._parts())
+            terms = np.zeros((1 + self.summed + entries, self._format.digits), DIGIT)
+        integers = np.concatenate([self._codes, terms])
+        self._terms = None
+        self._masks.add_to(integers, self._number, self._dense_length, self._parts())
+        self.own = self._partial_sum(1, self._keys, integers)
         self.held.append(self.own)
 
     def answer(self, values: tuple[float, ...]) -> Reduced | None:
         if not self._is_root:
             return None
         summed = self._total()
-        digits = self._format.digits
-        rows = [
-            summed.dense[self._rows.check :],
-            *(part.values.reshape(-1, digits) for part in summed.sparse),
-        ]
-        numbers = self._format.decode(np.concatenate(rows), self._agents)
-        if summed.agents != self._agents or numbers[0] != self._agents - 1:
+        codes, terms = np.split(self._end_to_end(summed), [len(self._codes)])
+        has_keys = all(map(np.array_equal, (part.keys for part in summed.sparse), self._keys))
+        numbers = self._format.decode(terms, self._units(), self._agents) if has_keys else None
+        if numbers is None or numbers[0] != self._agents - 1:
             raise Stop("agent_lost", "The masks of a sum did not cancel, so its total is unknown.", "error")
 
-        own = self._unmasked
         start = 1 + self.summed
-        total = own.dense[: self.summed] + numbers[1:start]
+        total = self._unmasked.dense[: self.summed] + numbers[1:start]
         sparse = []
-        for own_part, part in zip(own.sparse, summed.sparse, strict=True):
-            shape = part.values.shape[:2]
-            stop = start + shape[0] * shape[1]
-            sparse.append(add_by_key([own_part, Sparse(part.keys, numbers[start:stop].reshape(shape))]))
+        for own, (keys, columns) in zip(self._unmasked.sparse, self._parts(), strict=True):
+            stop = start + len(keys) * columns
+            sparse.append(add_by_key([own, Sparse(keys, numbers[start:stop].reshape(len(keys), columns))]))
             start = stop
-        counters = wrapped(summed.dense[self._rows.codes]).view(counter_type(self._agents)).ravel()
-        return Reduced(finite(total), thermometer.highest(counters, self._grids), True, tuple(sparse))
+        peak = self._phase.grids.highest(codes.reshape(-1).view(counter_type(self._agents)))
+        return Reduced(finite(total), peak, True, tuple(sparse))
 
-    def _packed_codes(self, peaks: Array) -> Digits:
-        """No counter can overflow into the next, so the codes add up as the integers do."""
-        codes = thermometer.codes_of(peaks, self._grids).astype(counter_type(self._agents)).tobytes()
-        padding = bytes(-len(codes) % (self._format.digits * WIRE_DIGIT.itemsize))
-        return np.frombuffer(codes + padding, WIRE_DIGIT).reshape(-1, self._format.digits).astype(np.int64)
+    def _parts(self) -> list[tuple[Keys, int]]:
+        return list(zip(self._keys, self._columns, strict=True))
 
-    def _encoded(self, phase: Reduce) -> Digits:
-        terms = [np.zeros(len(self._codes)), np.ones(1), phase.total, *(part.values for part in phase.sparse)]
-        return self._format.encode(finite(np.concatenate(terms, axis=None)), self._agents)
+    def _units(self) -> Array | float:
+        """Those of the 1, the totals and the sparse entries."""
+        units = self._phase.units
+        return 1.0 if units is None else np.concatenate([np.ones(1), *units(self._keys)], axis=None)
+
+    def _encoded(self) -> Integers:
+        phase = self._phase
+        terms = np.concatenate([np.ones(1), phase.total, *(part.values for part in phase.sparse)], axis=None)
+        return self._format.encode(finite(terms), self._units(), self._agents)
+
+    def _packed_codes(self) -> Integers:
+        """The counters lie side by side in the digits. None can overflow into the next, so they add up too."""
+        codes = self._phase.grids.codes(finite(self._phase.peak)).astype(counter_type(self._agents)).tobytes()
+        return self._from_bytes(memoryview(codes + bytes(-len(codes) % self._number_bytes)))
+
+    def _end_to_end(self, partial: PartialSum) -> Integers:
+        sparse = (part.values.reshape(-1, self._format.digits) for part in partial.sparse)
+        return np.concatenate([partial.dense, *sparse])
 
     # The arithmetic of `ReduceExchange`, in integers modulo R
 
@@ -157,12 +163,33 @@ class MaskedReduce(ReduceExchange):
         """Any bytes are integers."""
 
     def _to_bytes(self, partial: PartialSum) -> bytes:
-        digits = self._format.digits
-        rows = [partial.dense, *(part.values.reshape(-1, digits) for part in partial.sparse)]
-        return wrapped(np.concatenate(rows)).tobytes()
+        return b"".join(
+            array.tobytes() for array in (partial.dense, *(part.values for part in partial.sparse))
+        )
 
-    def _from_bytes(self, numbers: memoryview) -> Digits:
-        return np.frombuffer(numbers, WIRE_DIGIT).reshape(-1, self._format.digits).astype(np.int64)
+    def _from_bytes(self, numbers: memoryview) -> Integers:
+        return np.frombuffer(numbers, DIGIT).reshape(-1, self._format.digits)
 
-    def _add_dense(self, stack: Digits) -> Digits:
-        return stack.sum(axis=0)
+    def _add_dense(self, parts: Sequence[Integers]) -> Integers:
+        total = parts[0].copy()
+        for part in parts[1:]:
+            add(total, part)
+        return total
+
+    def _add_sparse(self, parts: Sequence[Sparse]) -> Sparse:
+        if have_same_keys(parts):
+            return Sparse(parts[0].keys, self._add_dense([part.values for part in parts]))
+        keys, order, is_first = merged_keys(parts)
+        places = np.empty(len(order), int)
+        places[order] = is_first.cumsum() - 1
+        total = np.zeros((len(keys), *parts[0].values.shape[1:]), DIGIT)
+        start = 0
+        for part in parts:
+            rows = places[start : start + len(part.keys)]
+            sums = part.values
+            if start:
+                sums = total.take(rows, axis=0)
+                add(sums, part.values)
+            put_rows(total, rows, sums)
+            start += len(rows)
+        return Sparse(keys, total)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pushpull_net.agent.masking.fixed_point import WIRE_DIGIT, Digits
+from pushpull_net.agent.masking.integers import DIGIT, Integers, add, put_rows, subtract
 from pushpull_net.agent.masking.keys import EpochKeys
 from pushpull_net.model.oracle.linear import Indices
 from topology_server.common.errors import ProtocolError
@@ -37,7 +37,7 @@ class _Common(NamedTuple):
     """The entries that the agent has in common with one peer."""
 
     peer: int
-    rows: Indices | slice
+    rows: Indices | None  # None stands for all.
     length: int
 
 
@@ -61,7 +61,7 @@ class Masks:
         """What the server must be told of these patterns, to draw their rings. The root is in no ring."""
         news: list[bytes | None] = []
         for part, keys in enumerate(patterns):
-            is_new = not self.is_root and not np.array_equal(self._announced.get(part, [-1]), keys)
+            is_new = not self.is_root and not _are_same(keys, self._announced.get(part))
             news.append(packed_pattern(keys) if is_new else None)
             self._announced[part] = keys
         return tuple(news)
@@ -81,11 +81,11 @@ class Masks:
             self._entries[part] = np.unique(np.concatenate([_NO_KEYS, *distinct.values()]))
         return self._entries[part]
 
-    def add_to(self, integers: Digits, phase: int, dense: int, parts: Sequence[tuple[Keys, int]]) -> None:
+    def add_to(self, integers: Integers, phase: int, dense: int, parts: Sequence[tuple[Keys, int]]) -> None:
         """Masks a reduce's integers. `parts` has the keys and the count of columns of each sparse part."""
         self._begin(phase)
         for part, (keys, _) in enumerate(parts):
-            if not np.array_equal(self._entries.get(part, [-1]), keys):
+            if not _are_same(keys, self._entries.get(part)):
                 self._entries[part] = keys
                 self._common.clear()
         shape = SumShape(dense, tuple(columns for _, columns in parts))
@@ -93,13 +93,16 @@ class Masks:
             self._common[shape] = self._entries_by_peer(shape)
 
         digits = integers.shape[1]
-        for peer, rows, count in self._common[shape]:
-            stream = self.keys.stream(peer, phase, count * digits * WIRE_DIGIT.itemsize)
-            mask = np.frombuffer(stream, WIRE_DIGIT).reshape(count, digits)
-            if self._place < peer:
-                integers[rows] += mask
+        for peer, rows, length in self._common[shape]:
+            stream = self.keys.stream(peer, phase, length * digits * DIGIT.itemsize)
+            mask = np.frombuffer(stream, DIGIT).reshape(length, digits)
+            apply = add if self._place < peer else subtract
+            if rows is None:
+                apply(integers, mask)
             else:
-                integers[rows] -= mask
+                picked = integers.take(rows, axis=0)
+                apply(picked, mask)
+                put_rows(integers, rows, picked)
 
     def masked_counters(self, codes: NDArray[np.bool_], phase: int) -> bytes:
         """For the server to add up. A counter is an integer modulo the size of its type."""
@@ -131,13 +134,16 @@ class Masks:
                 runs[peer].append(rows[_places_in(own, keys)].ravel())
             total += rows.size
 
-        everything = slice(None)
-        common = [] if self.is_root else [_Common(ROOT_AGENT, everything, total)]
+        common = [] if self.is_root else [_Common(ROOT_AGENT, None, total)]
         for peer, pieces in runs.items():
             count = sum(map(len, pieces))
             if peer != ROOT_AGENT and count:
-                common.append(_Common(peer, everything if count == total else np.concatenate(pieces), count))
+                common.append(_Common(peer, None if count == total else np.concatenate(pieces), count))
         return common
+
+
+def _are_same(keys: Keys, known: Keys | None) -> bool:
+    return keys is known or (known is not None and np.array_equal(keys, known))
 
 
 def _places_in(own: Keys, keys: Keys) -> Indices:

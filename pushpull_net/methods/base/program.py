@@ -6,22 +6,23 @@ must yield the same kinds of phase in the same order, with arrays of the same le
 is yielded must be finite, or the run ends `diverged`.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pushpull_net.methods.base.grids import NO_GRIDS, Grids
 from topology_server.common.blocks import Array
 from topology_server.protocol.messages import Reason, Status
 from topology_server.protocol.rounds import Announcement
 
 Weights = Literal["push-pull", "metropolis", "unit"]
 
-# Under masks, the terms of a reduce that `is_scaled` are rounded to multiples of 2^-SCALED_FRACTION_BITS. That is about
-# half of their 256 bits, since `newton`'s terms stray about as far above their natural sizes as below.
-SCALED_FRACTION_BITS = 120
+# Under masks, a term that has a unit is rounded to a multiple of 2^-SCALED_FRACTION_BITS of that. This is about half of
+# its 224 bits, since `newton`'s terms stray about as far above their natural sizes as below.
+SCALED_FRACTION_BITS = 104
 
 
 class Residuals(NamedTuple):
@@ -88,7 +89,7 @@ class Sparse(NamedTuple):
     """Rows of numbers under keys. The keys differ between agents, and the length of a row does not."""
 
     keys: NDArray[np.int64]  # sorted and unique
-    values: Array  # of shape (len(keys), c), even where there are no keys
+    values: NDArray  # of shape (len(keys), c), even where there are no keys
 
 
 @dataclass(frozen=True)
@@ -99,17 +100,18 @@ class Reduce:
     Answer: `Reduced` at the root, and None elsewhere. It takes about as many rounds as the network's
     diameter. With `protected`, lost shares are repaired even in a run that has the repair turned off.
 
-    The last two fields count only under masks. Each peak is then rounded up to a level of its own grid, which rises
-    and is the same for all agents. Sums are exact, unless the caller says that it has divided each term by its natural
-    size. Such terms take a sixth of the bytes, and one that is over about 2^107 ends the run.
+    The last two fields count only under masks. Each peak is then rounded up to a level of its grid. `units` takes the
+    keys of each sparse part, and gives the natural size of each of `total` and of each such entry, as powers of 2. Both
+    fields must be the same for all agents. A term that is too large for its unit ends the run. Without units the sums
+    are exact, and take seven times the bytes.
     """
 
     total: Array
     peak: Array = field(default_factory=lambda: np.zeros(0))
     protected: bool = False
     sparse: Sequence[Sparse] = ()
-    grids: Sequence[Array] = ()
-    is_scaled: bool = False
+    grids: Grids = NO_GRIDS
+    units: Callable[[Sequence[NDArray[np.int64]]], Sequence[Array]] | None = None
 
 
 class Reduced(NamedTuple):

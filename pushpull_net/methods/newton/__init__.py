@@ -4,7 +4,7 @@ solver.py        `NewtonSolver`, the method that a user chooses. It is a thin la
 subroutine.py    `solve`, which other methods may call too. solution.py has what it returns.
 start.py         Cold and warm starts. phase_one.py finds a point inside the domains, and state.py stores a point.
 embedding.py     The main loop, with its directions.py, its messages.py and its line_search.py.
-masked.py        The units and the grids of a step whose sums are masked.
+reduces.py       A step's two reduces, with the units and the grids that they need under masks.
 constants.py     What tunes the steps.
 kkt/             The KKT system, and its solution across the network.
 linear/          The sparse and dense factorisations.

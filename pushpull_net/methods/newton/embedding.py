@@ -17,7 +17,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from pushpull_net.methods.base.program import Program
-from pushpull_net.methods.newton import constants, masked
+from pushpull_net.methods.newton import constants
 from pushpull_net.methods.newton.directions import (
     CANDIDATES,
     FULL_STEPS,
@@ -30,7 +30,7 @@ from pushpull_net.methods.newton.directions import (
     embedding_weights,
     predictor_weights,
 )
-from pushpull_net.methods.newton.kkt.collectives import Summed, SumUnits, broadcast, is_sound, least, reduce
+from pushpull_net.methods.newton.kkt.collectives import Summed, broadcast, is_sound, least
 from pushpull_net.methods.newton.kkt.equations import PREDICTOR_SIDES, NewtonEquations, Side
 from pushpull_net.methods.newton.kkt.iterate import Directions, PrimalDual
 from pushpull_net.methods.newton.kkt.schur import SchurSystem
@@ -44,6 +44,7 @@ from pushpull_net.methods.newton.messages import (
     PredictorTable,
     StepLengths,
 )
+from pushpull_net.methods.newton.reduces import LENGTH_GRID, StepReduces, step_reduces
 from pushpull_net.methods.newton.termination.measures import (
     CertificateMaxima,
     CertificateSums,
@@ -102,18 +103,20 @@ class InteriorPoint(Generic[Goal]):
         """Steps until the monitor says to stop. It may be run again, to go on from there."""
         while True:
             equations = NewtonEquations(self.point)  # the residuals, and the KKT system
-            units = masked.step_units(self.point) if self.point.form.masked else None
-            predictor = yield from self._predict(equations, units)  # the test for termination travels with it
+            reduces = step_reduces(self.point, self.monitor.tol)
+            predictor = yield from self._predict(
+                equations, reduces
+            )  # the test for termination travels with it
             if report is not None:
                 yield from report(predictor.at_root.measures if predictor.at_root else None)
             if predictor.termination != Termination.RUNNING:
                 return predictor.termination
-            candidates = yield from self._correct(equations, predictor, units)
+            candidates = yield from self._correct(equations, predictor, reduces)
             self.point = yield from self._step(equations, predictor.mu, candidates)
 
     # The first trip
 
-    def _predict(self, equations: NewtonEquations, units: SumUnits | None) -> Program[Predictor]:
+    def _predict(self, equations: NewtonEquations, reduces: StepReduces) -> Program[Predictor]:
         """The affine-scaling direction, which has σ = 0."""
         point = self.point
         form = point.form
@@ -128,21 +131,13 @@ class InteriorPoint(Generic[Goal]):
             equations.cost, point.complementarity, certificate, _local_gap_row(condensed.gram)
         )
         table = PredictorTable(condensed.table, values.pack())
-        summed = yield from reduce(
-            form,
-            sums.pack(),
-            table.pack(),
-            maxima,
-            equations.system.schur_complement(),
-            grids=() if units is None else masked.certificate_grids(units, self.monitor.tol),
-            units=None if units is None else masked.predictor_units(point, units),
-        )
+        summed = yield from reduces.predictor(sums, table, maxima, equations.system.schur_complement())
 
         if summed is None:
             at_root = None
             heard, coupling = yield from broadcast(form, PredictorAnswer().pack(), np.zeros((0, 1)))
         else:
-            at_root = AtRoot(self._whole_measures(values, summed, units), SchurSystem(form, summed))
+            at_root = AtRoot(self._whole_measures(values, summed, reduces), SchurSystem(form, summed))
             answer, coupling = self._answer_predictor(at_root, summed)
             heard, coupling = yield from broadcast(form, answer.pack(), coupling, summed.keys)
 
@@ -153,22 +148,19 @@ class InteriorPoint(Generic[Goal]):
             self.best_multipliers = _improved_multipliers(point, direction, answer)
         return Predictor(answer.termination, direction, answer.mu, answer.dtau, at_root)
 
-    def _whole_measures(self, values: PointValues, summed: Summed, units: SumUnits | None) -> Measures:
+    def _whole_measures(self, values: PointValues, summed: Summed, reduces: StepReduces) -> Measures:
         """At the root: its own part of the measures, with those of all the others."""
         values.complete(PredictorTable.unpack(summed.table).values[: len(self.point.form.positions)])
         own_sums, own_maxima = owned_measures(values, self.monitor.tol)
         sums = PredictorSums.unpack(summed.total)
-        maxima = CertificateMaxima(*summed.maxima.tolist())
-        if units is not None:
-            maxima = masked.with_domains_rounded_down(maxima, units)
         measures = Measures(
             cost=sums.cost,
             complementarity=sums.complementarity,
             sums=own_sums.plus(sums.certificate),
-            maxima=own_maxima.largest(maxima),
+            maxima=own_maxima.largest(CertificateMaxima(*summed.maxima.tolist())),
             cost_scale=self.point.scales.cost / min(self.point.tau, 1.0),
         )
-        return measures if units is None else masked.with_allowances(measures, self.point, units)
+        return reduces.with_allowances(measures)
 
     def _answer_predictor(self, at_root: AtRoot, summed: Summed) -> tuple[PredictorAnswer, Array]:
         """At the root: the decision on this point, and the predictor's coupling unknowns."""
@@ -190,7 +182,7 @@ class InteriorPoint(Generic[Goal]):
     # The second trip
 
     def _correct(
-        self, equations: NewtonEquations, predictor: Predictor, units: SumUnits | None
+        self, equations: NewtonEquations, predictor: Predictor, reduces: StepReduces
     ) -> Program[Candidates]:
         """The five candidates, each with its own σ and its own weight of the corrector."""
         form = self.point.form
@@ -199,8 +191,7 @@ class InteriorPoint(Generic[Goal]):
         condensed = equations.system.condense(equations.sides)
         sums = CorrectorSums(second_order, _local_gap_row(condensed.gram))
         maxima = CorrectorMaxima(predictor_rate=equations.rates(predictor.direction).item())
-        grids = () if units is None else [masked.rate_grid(predictor.dtau)]
-        summed = yield from reduce(form, sums.pack(), condensed.table, maxima, grids=grids, units=units)
+        summed = yield from reduces.corrector(sums, condensed.table, maxima, predictor.dtau)
 
         if summed is None:
             heard, coupling = yield from broadcast(form, CorrectorAnswer().pack(), np.zeros((0, CANDIDATES)))
@@ -275,7 +266,7 @@ class InteriorPoint(Generic[Goal]):
         longest = _longest_steps(equations, candidates)
         even_part = (point.degree + 1) * mu / point.form.agents  # of the complementarity
         accepted = step_lengths(equations, candidates.directions, longest, candidates.dtau, even_part)
-        agreed = yield from least(StepLengths(accepted.tolist(), longest.tolist()).pack(), masked.LENGTH_GRID)
+        agreed = yield from least(StepLengths(accepted.tolist(), longest.tolist()).pack(), LENGTH_GRID)
 
         lengths = StepLengths.unpack(agreed)
         parts = parts_kept(lengths, candidates.dtau.tolist())

@@ -6,12 +6,16 @@ is its number, and that of agent i's k-th retained unknown is width + k * agents
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pushpull_net.methods.base.allreduce import OVERFLOW, bounded
+from pushpull_net.methods.base.grids import NO_GRIDS, Grids
 from pushpull_net.methods.base.program import AllReduceMin, Broadcast, Program, Reduce, Sparse
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.model.oracle.linear import Indices, Mask
@@ -35,17 +39,35 @@ class SumUnits(NamedTuple):
     """The natural size of each term of a masked reduce. Each is a power of 2, so that to divide by it is exact."""
 
     total: float
-    table: Array  # It has a line for each position.
+    table: Array  # It has a line for each position, and one column unless the columns differ.
     # The entry of the Schur complement that joins the positions i and j has the unit total / (u_i u_j).
     unknowns: Array
 
-    def of_entries(self, form: StandardForm, entries: Indices) -> Array:
-        rows, columns = form.positions.searchsorted(entry_ends(entries))
-        return (self.total / self.unknowns[rows] / self.unknowns[columns])[:, None]
+    def of_terms(self, form: StandardForm, totals: int, columns: int, keys: Sequence[Indices]) -> list[Array]:
+        """The units of so many totals, of the table's lines with the first keys, and of any entries with the second."""
+        lines, *entries = keys
+        table = (
+            self.table if len(lines) == len(self.table) else self.table[form.positions.searchsorted(lines)]
+        )
+        units = [np.full(totals, self.total), table.repeat(columns // table.shape[1], axis=1)]
+        for of_schur in entries:
+            row, column = _places_of_entries(form, of_schur)
+            units.append(self.total / self.unknowns[row] / self.unknowns[column])
+        return units
 
     @classmethod
     def ones(cls, form: StandardForm) -> "SumUnits":
         return cls(1.0, np.ones((len(form.positions), 1)), np.ones(len(form.positions)))
+
+
+# For each form, this has the keys of the entries that were last summed, and their rows and columns among its positions.
+_entry_places: WeakKeyDictionary[StandardForm, tuple[Indices, Indices]] = WeakKeyDictionary()
+
+
+def _places_of_entries(form: StandardForm, entries: Indices) -> Indices:
+    if form not in _entry_places or _entry_places[form][0] is not entries:
+        _entry_places[form] = entries, form.positions.searchsorted(entry_ends(entries))
+    return _entry_places[form][1]
 
 
 def retained_keys(form: StandardForm, count: int) -> Indices:
@@ -73,7 +95,7 @@ def reduce(
     table: Array,
     maxima: ArrayLike = (),
     schur: Sparse | None = None,
-    grids: Sequence[Array] = (),
+    grids: Grids = NO_GRIDS,
     units: SumUnits | None = None,
 ) -> Program[Summed | None]:
     """Gives the root the sums over all agents, and the largest of each of `maxima`. The others get None.
@@ -81,57 +103,15 @@ def reduce(
     No share may be missing from a sum, so lost ones are repaired even in a run that has the repair turned off.
     Only a masked form uses `grids` and `units`, which `Reduce` explains. Without units, its sums take far more bytes.
     """
-    if form.masked and units is not None:
-        return (yield from _reduce_in_units(form, total, table, maxima, schur, grids, units))
-    return (yield from _reduce(form, total, table, maxima, schur, grids, is_scaled=False))
-
-
-def _reduce_in_units(
-    form: StandardForm,
-    total: ArrayLike,
-    table: Array,
-    maxima: ArrayLike,
-    schur: Sparse | None,
-    grids: Sequence[Array],
-    units: SumUnits,
-) -> Program[Summed | None]:
-    if schur is not None:
-        schur = Sparse(schur.keys, _times(schur.values, 1 / units.of_entries(form, schur.keys)))
-    total = _times(np.asarray(total, float), 1 / units.total)
-    table = _times(table, 1 / units.table)
-    summed = yield from _reduce(form, total, table, maxima, schur, grids, is_scaled=True)
-    if summed is None:
-        return None
-    if (schur := summed.schur) is not None:
-        schur = Sparse(schur.keys, _times(schur.values, units.of_entries(form, schur.keys)))
-    return summed._replace(
-        total=_times(summed.total, units.total), table=_times(summed.table, units.table), schur=schur
-    )
-
-
-def _times(values: Array, factor: Array | float) -> Array:
-    """A number that has overflowed stays so."""
-    return bounded(np.where(np.abs(values) < OVERFLOW, values * factor, values))
-
-
-def _reduce(
-    form: StandardForm,
-    total: ArrayLike,
-    table: Array,
-    maxima: ArrayLike,
-    schur: Sparse | None,
-    grids: Sequence[Array],
-    is_scaled: bool,
-) -> Program[Summed | None]:
     keys = form.positions
     if len(table) > len(keys):
         keys = np.append(keys, retained_keys(form, len(table) - len(keys)))
     sparse = [Sparse(keys, bounded(table))]
     if schur is not None:
         sparse.append(Sparse(schur.keys, bounded(schur.values)))
-    reduced = yield Reduce(
-        bounded(total), bounded(maxima), protected=True, sparse=sparse, grids=grids, is_scaled=is_scaled
-    )
+    total = bounded(total)
+    of_terms = None if units is None else partial(units.of_terms, form, len(total), table.shape[1])
+    reduced = yield Reduce(total, bounded(maxima), protected=True, sparse=sparse, grids=grids, units=of_terms)
     if reduced is None:
         return None
     keys, summed_table = reduced.sparse[0]
@@ -141,6 +121,15 @@ def _reduce(
         keys=keys,
         table=np.array(summed_table),
         schur=None if schur is None else reduced.sparse[1],
+    )
+
+
+def reduce_rows(form: StandardForm, total: ArrayLike, by_row: Array) -> Program[Summed | None]:
+    """The same for a table by row, of which only the coupled rows' lines are summed."""
+    return (
+        yield from reduce(
+            replace(form, positions=form.positions[form.shared :]), total, by_row[: form.coupled]
+        )
     )
 
 

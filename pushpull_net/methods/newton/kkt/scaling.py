@@ -22,7 +22,13 @@ import numpy as np
 from pushpull_net.methods.base.allreduce import HUGE
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.newton.constants import ANCHOR, INSET, ROUNDED_ZERO, WIDEST_SCALE
-from pushpull_net.methods.newton.kkt.collectives import SumUnits, broadcast, coupled_table, reduce
+from pushpull_net.methods.newton.kkt.collectives import (
+    SumUnits,
+    broadcast,
+    coupled_table,
+    reduce,
+    reduce_rows,
+)
 from pushpull_net.methods.newton.kkt.entries import KktMatrix
 from pushpull_net.methods.newton.kkt.local_system import LocalSystem, local_system
 from pushpull_net.methods.newton.kkt.schur import SchurSystem
@@ -221,12 +227,11 @@ def function_scales(form: StandardForm, v: Array, scale: Array) -> Program[Scale
         cost_scale=np.abs(gradient) @ moves + hessian.diagonal() @ (INSET * moves) ** 2,
         degree=len(form.pairs.at) + (form.cones.count if form.cones else 0),
     )
-    table = coupled_table(form, by_row)
-    summed = yield from reduce(form, own, table)
+    summed = yield from reduce_rows(form, own, by_row)
     if summed is None:
-        total, table = yield from broadcast(form, own, table)
+        total, table = yield from broadcast(form, own, by_row[:0])
     else:
-        total, table = yield from broadcast(form, summed.total, summed.table)
+        total, table = yield from broadcast(form, summed.total, coupled_table(form, summed.table))
     by_row[: form.coupled] = table[form.shared :]
 
     sums = StartSums(*total.tolist())

@@ -19,7 +19,7 @@ from pushpull_net.methods.certificates.endings import MOST_NAMED
 from pushpull_net.methods.newton.kkt.collectives import Summed, broadcast, least_disclosed, reduce
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
-from pushpull_net.methods.newton.masked import step_units
+from pushpull_net.methods.newton.reduces import step_units
 from pushpull_net.methods.newton.termination.decrease import PlaceInBox, farkas_decrease
 from pushpull_net.methods.newton.termination.farkas import is_farkas_certificate
 from pushpull_net.methods.newton.termination.infeasibility import least_violation

@@ -14,7 +14,7 @@ from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.certificates.rows import row_violation
 from pushpull_net.methods.newton.embedding import InteriorPoint
 from pushpull_net.methods.newton.kkt.assembly import elastic_form, feasibility_form
-from pushpull_net.methods.newton.kkt.collectives import coupled_table, reduce
+from pushpull_net.methods.newton.kkt.collectives import reduce_rows
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.kkt.scaling import function_scales
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
@@ -62,7 +62,7 @@ def _whole_rows(point: PrimalDual) -> Program[Array]:
     form = point.form
     _, with_elastic = form.value(point.v)
     g = without_elastic(point, with_elastic)
-    summed = yield from reduce(form, (), coupled_table(form, g[:, None]))
+    summed = yield from reduce_rows(form, (), g[:, None])
     if summed is not None:
-        g[: form.coupled] = summed.table[form.shared :, 0]
+        g[: form.coupled] = summed.table[:, 0]
     return g

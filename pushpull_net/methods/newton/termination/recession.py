@@ -17,7 +17,7 @@ import numpy as np
 
 from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
-from pushpull_net.methods.newton.kkt.collectives import broadcast, coupled_table, is_sound, reduce
+from pushpull_net.methods.newton.kkt.collectives import broadcast, coupled_table, is_sound, reduce_rows
 from pushpull_net.methods.newton.kkt.standard_form import StandardForm
 from pushpull_net.methods.newton.termination.measures import Measures
 from pushpull_net.methods.newton.termination.optimality import primal_error_in_a_stall
@@ -103,10 +103,10 @@ def _whole_rates(form: StandardForm, recession: Recession, d: Array) -> Program[
     table = _own_rates(form, recession, d).pack()
     cost = table[0]
     rows = table[1:]
-    summed = yield from reduce(form, cost, coupled_table(form, rows))
+    summed = yield from reduce_rows(form, cost, rows)
     if summed is not None:
         cost = summed.total
-        rows[: form.coupled] = summed.table[form.shared :]
+        rows[: form.coupled] = summed.table
     return Rates.unpack(cost), Rates.unpack(rows)
 
 
