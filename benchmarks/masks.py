@@ -60,7 +60,10 @@ def problems(name: str, folder: Path, count: int) -> Iterator[tuple[str, Known]]
     if name == "cases":
         yield from _cases(folder)
     elif name == "random":
-        yield from ((f"seed {seed}", random_problems.generate(seed)) for seed in range(count))
+        for seed in range(count):
+            known = random_problems.generate(seed)
+            if len(known.scenario["agents"]) >= FEWEST_MASKED_AGENTS:
+                yield f"seed {seed}", known
     elif name == "thousand":
         yield "dispatch", Dispatch(1000).known()
     elif name == "units":

@@ -125,6 +125,14 @@ def test_the_tutorial(shell, address, tmp_path):
     assert "'well' and dairy's own constraints" in said(shell("pushpull run well.toml"), 1)
 
 
+def test_the_page_on_privacy(shell, tmp_path):
+    saved_files("docs/privacy.md", tmp_path)
+    printed = said(shell(blocks("docs/privacy.md", "sh")[0]))
+    assert "totals can say much" in printed and "mask their sums" in printed
+    powers = re.findall(r"\.power = (\S+)", printed)
+    assert [float(power) for power in powers] == pytest.approx([6, 3, 2], abs=1e-3)
+
+
 def test_the_python_page_prints_what_it_says(tmp_path):
     code = "".join(blocks("docs/python.md", "python"))
     assert python(code, tmp_path).splitlines()[:-1] == re.findall(r"# (\[.*\])", code)

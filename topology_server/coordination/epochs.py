@@ -164,6 +164,8 @@ class Epochs:
         text = f"all {count} agents are here" if count > 1 else "the only agent is here"
         if journal.slot is not None:
             text += f", for slot {journal.slot}"
+        if self._settings.masked:
+            text += ", and mask their sums"
         if round > 0:
             text += "; resuming"
         journal.notice("started", text, now)

@@ -151,6 +151,7 @@ def _to_root(part: AgentPart, is_named: bool) -> list[str]:
 
 def _limits(part: AgentPart, usage: _Usage) -> list[str]:
     said = [
+        "Without masks this is not cryptographic privacy.",
         "A neighbour can often work out a cost curve, limits or data from what it is sent.",
         "So can the server, above all under a method other than newton. Its operator can override the agreement's "
         "method, and leave agents out of a solve.",
