@@ -2,6 +2,7 @@
 
 python -m benchmarks.chaos --count 10000
 python -m benchmarks.chaos --first 17 --count 1 --verbose               # replays one seed
+python -m benchmarks.chaos --count 300 --masked                         # masks every seed that can be
 python -m benchmarks.chaos --count 20 --method fixed --no-repair        # shows that the check can fail
 """
 
@@ -24,11 +25,19 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--kind", choices=list(KINDS), help="by default, odd seeds are control loops")
     parser.add_argument("--method", choices=list(METHODS))
+    parser.add_argument(
+        "--masked", action=argparse.BooleanOptionalAction, help="mask every seed that can be, or none"
+    )
     parser.add_argument("--no-repair", action="store_true")
     parser.add_argument("--verbose", action="store_true")
     args = parser.parse_args()
     work = partial(
-        outcome, kind=args.kind, method=args.method, repair=not args.no_repair, verbose=args.verbose
+        outcome,
+        kind=args.kind,
+        method=args.method,
+        repair=not args.no_repair,
+        masked=args.masked,
+        verbose=args.verbose,
     )
     seeds, began = range(args.first, args.first + args.count), time.perf_counter()
     is_parallel = min(args.jobs, args.count) > 1 and not args.verbose
@@ -42,7 +51,11 @@ def main() -> None:
         seen += one.seen
         worst, busy = max(worst, one.error), busy + one.seconds
     passed, false = seen.pop("passed", 0), seen.pop("false", 0)
-    print(f"{passed:,} of {args.count:,} seeds passed, with {false} false endings; worst error {worst:.1e}")
+    masked, masks = seen.pop("masked", 0), seen.pop("masks checked", 0)
+    print(
+        f"{passed:,} of {args.count:,} seeds passed, with {false} false endings; worst error {worst:.1e}; "
+        f"{masked:,} seeds masked, and {masks:,} masks checked"
+    )
     print(f"{time.perf_counter() - began:.0f} s, and {busy / args.count:.3f} CPU seconds a seed")
     print(", ".join(f"{name} {count:,}" for name, count in sorted(seen.items())))
     sys.exit(passed != args.count)

@@ -1,8 +1,29 @@
-"""Random networks and faults."""
+"""Random networks, masks and faults."""
 
 import random
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+from benchmarks.chaos.masks import FEWEST_AGENTS
+
+_MASKED_SHARE = 0.4  # This is a share of the seeds that can be masked.
+# A masked trial can lose at least one of these counts of agents and still solve. Otherwise most would meet the refusal.
+_SPARE_AGENTS = (0, 1, 2, 2)
+
+
+class Masking(NamedTuple):
+    is_masked: bool
+    agents: int
+
+
+def draw_masking(seed: int, method: str, agents: int, masked: bool | None) -> Masking:
+    """`masked` overrules the draw where it can. The stream is its own, so an unmasked seed is the same either way."""
+    rng = random.Random(f"masks {seed}")
+    is_drawn = rng.random() < _MASKED_SHARE
+    is_wanted = is_drawn if masked is None else masked
+    if is_wanted and method in ("newton", "auto") and agents >= FEWEST_AGENTS:
+        return Masking(True, max(agents, FEWEST_AGENTS + rng.choice(_SPARE_AGENTS)))
+    return Masking(False, agents)
 
 
 def draw_network(rng: random.Random) -> dict[str, Any]:

@@ -19,10 +19,12 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def outcome(seed: int, kind: str | None, method: str | None, repair: bool, verbose: bool) -> Outcome:
+def outcome(
+    seed: int, kind: str | None, method: str | None, repair: bool, masked: bool | None, verbose: bool
+) -> Outcome:
     began = time.process_time()
     kind = kind or list(KINDS)[seed % len(KINDS)]
-    trial = KINDS[kind](seed, method, repair, print if verbose else id)
+    trial = KINDS[kind](seed, method, repair, print if verbose else id, masked)
     complaint = ""
     try:
         trial.run()
@@ -34,5 +36,12 @@ def outcome(seed: int, kind: str | None, method: str | None, repair: bool, verbo
     except Exception:
         complaint = traceback.format_exc(limit=None if verbose else -1).strip()
     trial.seen["invariant checks"] = trial.invariant.checks
-    complaint = complaint and f"seed {seed}, {kind}, {trial.method}: {complaint}"
+    name = f"seed {seed}, {kind}, {trial.method}"
+    if trial.is_masked:
+        name += ", masked"
+        trial.seen["masked"] += 1
+        trial.seen["masked optimal"] = trial.seen["optimal"]
+        if not trial.seen["refused as too few"]:
+            trial.seen["masked and never refused"] += 1
+    complaint = complaint and f"{name}: {complaint}"
     return Outcome(complaint, trial.seen, trial.worst_error, time.process_time() - began)

@@ -3,12 +3,14 @@
 import math
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.chaos.draws import Faults, draw_network
+from benchmarks.chaos.draws import Faults, draw_masking, draw_network
+from benchmarks.chaos.masks import FEWEST_AGENTS, MaskWatch
 from benchmarks.chaos.problem import Problem
 from benchmarks.invariant import InvariantWatch
 from pushpull_net import load
@@ -46,9 +48,20 @@ class FalseEnding(Failure):
     pass
 
 
+def is_refusal(ending: Mapping[str, Any]) -> bool:
+    """Whether an agent has refused a masked solve among too few. Only the words tell that from another error."""
+    is_error = ending["status"] == "agent_lost" and ending["reason"] == "error"
+    return is_error and "refuses a masked solve" in ending["message"]
+
+
 class Trial:
     def __init__(
-        self, seed: int, method: str | None = None, repair: bool = True, say: Callable[[str], None] = id
+        self,
+        seed: int,
+        method: str | None = None,
+        repair: bool = True,
+        say: Callable[[str], None] = id,
+        masked: bool | None = None,
     ) -> None:
         rng = self._rng = random.Random(seed)
         self.method = rng.choices(list(METHODS), [profile.share for profile in METHODS.values()])[0]
@@ -57,12 +70,11 @@ class Trial:
         self.results: list[dict[str, Any]] = []
         self.worst_error, self._say = 0.0, say
         profile, is_sparse = METHODS[self.method], rng.random() < 0.4
-        self.problem = Problem(
-            rng.choice(profile.agents), is_sparse, profile.least_cap, np.random.default_rng(seed)
-        )
+        self.is_masked, agents = draw_masking(seed, self.method, rng.choice(profile.agents), masked)
+        self.problem = Problem(agents, is_sparse, profile.least_cap, np.random.default_rng(seed))
         names = self._names = list(self.problem.members)
         self._faults, network = Faults(names, profile.span, rng), draw_network(rng)
-        self._scenario = load(self.problem.scenario(network))
+        self._scenario = load(self.problem.scenario(network) | {"masked": self.is_masked})
         # The last agent to stay is never sent away. Only `newton` proves infeasibility quickly, so under the other
         # methods no row loses all its agents.
         self._movers = rng.sample(names, len(names) - 1 if self.method == "newton" or not is_sparse else 1)
@@ -86,9 +98,13 @@ class Trial:
             rounds=_ROUNDS if self._is_healed else _ROUNDS_UNHEALED,
         )
         self.simulation = Simulation(self._scenario, self.settings, self._observe, repeat=self._solves > 1)
-        self.invariant = self.simulation.tap = InvariantWatch(self.simulation)
+        self.invariant = InvariantWatch(self.simulation)
+        self._masks = MaskWatch(self.simulation, self.seen)
+        self.simulation.tap = self._tap
         self.seen.update([self.method, "sparse" if is_sparse else "dense"])
-        say(f"{self.method} on {len(names)} agents, sparse {is_sparse}, network {network}")
+        say(
+            f"{self.method} on {len(names)} agents, sparse {is_sparse}, masked {self.is_masked}, network {network}"
+        )
         say(f"lookahead {self.settings.lookahead}, faults: {'; '.join(map(str, self.settings.faults))}")
 
     def _options(self, profile: Profile) -> dict[str, Any]:
@@ -99,6 +115,11 @@ class Trial:
 
     def run(self) -> "Trial":
         """Raises Failure or BrokenInvariant."""
+        with self._masks.watching() if self.is_masked else nullcontext():
+            self._run_solves()
+        return self
+
+    def _run_solves(self) -> None:
         self.simulation.after(_LONGEST_SECONDS, self._give_up)
         for solve in range(self._solves):
             if solve:
@@ -108,7 +129,11 @@ class Trial:
             self.results.append(result := self.simulation.run())
             self._say(f"{result['status']} after {result['rounds']} rounds. {result['message']}")
             self._judge(result)
-        return self
+
+    def _tap(self, sender: int, receiver: int, message: Any) -> None:
+        if self.is_masked:
+            self._masks(sender, receiver, message)
+        self.invariant(sender, receiver, message)
 
     def _some(self, choices: list[Any], probability: float) -> list[Any]:
         return [choice for choice in choices if self._rng.random() < probability]
@@ -170,6 +195,9 @@ class Trial:
         present = [name for name in self._names if name not in absent]
         if not must <= absent <= may or list(result["agents"]) != present:
             raise FalseEnding(f"it names {sorted(absent)} as absent, and not {sorted(must)}: {ending}")
+        if self.is_masked and len(present) < FEWEST_AGENTS:
+            self._require_refusal(result, ending)
+            return
         right = "optimal" if self.problem.is_feasible(present) else "infeasible"
         if status != right and (status in ("optimal", "infeasible") or result["reason"] == "unbounded"):
             raise FalseEnding(f"the right ending is {right}, and not {ending}")
@@ -180,3 +208,8 @@ class Trial:
             self.worst_error = max(self.worst_error, error)
             if not error <= PROMISE * self.settings.tol:
                 raise FalseEnding(f"it is off by {error:.1e}, yet {ending}")
+
+    def _require_refusal(self, result: dict[str, Any], ending: str) -> None:
+        if not is_refusal(result):
+            raise Failure(f"too few are present for masks, yet {ending}")
+        self.seen["refused as too few"] += 1

@@ -9,7 +9,8 @@ from weakref import WeakKeyDictionary
 from benchmarks.chaos.loop.network import Clock, VirtualShell
 from benchmarks.chaos.loop.plans import Periods, Plan
 from benchmarks.chaos.loop.roll import Members, Roll
-from benchmarks.chaos.trial import Failure, FalseEnding
+from benchmarks.chaos.masks import FEWEST_AGENTS
+from benchmarks.chaos.trial import Failure, FalseEnding, is_refusal
 from pushpull_net.methods.certificates.rows import PROMISE
 from pushpull_net.model.compiler.part import AgentPart
 from topology_server.config.manifest import Settings
@@ -36,7 +37,13 @@ class Rules:
     """The `Witness` of a `VirtualServer`. Any method may raise Failure."""
 
     def __init__(
-        self, names: Sequence[str], data: Periods, settings: Settings, absent: Collection[int], clock: Clock
+        self,
+        names: Sequence[str],
+        data: Periods,
+        settings: Settings,
+        absent: Collection[int],
+        clock: Clock,
+        is_masked: bool,
     ) -> None:
         self.seen: Counter[str] = Counter()
         self.results: list[dict[str, Any]] = []
@@ -46,6 +53,7 @@ class Rules:
         self._data = data
         self._settings = settings
         self._clock = clock
+        self._is_masked = is_masked
         self._members = Members(len(names), absent)
         self._moved_at = 0.0  # This is when the server last sent more than a poll, or a connection changed.
         self._passed = -math.inf  # No server has opened a later slot than this.
@@ -233,9 +241,17 @@ class Rules:
         for agent in absent - self._dropped:
             self.seen.update(f"absent as {cause}" for cause in self.roll.causes(agent, slot))
         periods = {self._names[agent]: self._periods.get(agent) for agent in present}
+        are_too_few = self._is_masked and len(present) < FEWEST_AGENTS
         if not present:
             if ending["reason"] != ("own_constraints" if self._dropped else "no_agents"):
                 raise FalseEnding(f"nobody is present, yet: {ending['message']}")
+        elif is_refusal(ending):
+            if not are_too_few:
+                raise Failure(f"slot {slot} is refused among {len(present)} agents: {ending['message']}")
+            self.seen["refused as too few"] += 1
+        elif are_too_few and ending["status"] in ("optimal", "infeasible", "round_limit", "diverged"):
+            # Only an agent that is to blame may end such a solve before it is refused.
+            raise Failure(f"too few are present in slot {slot} for masks, yet: {ending['message']}")
         elif ending["status"] in ("optimal", "infeasible"):
             self._check_plan(ending, periods)
         elif ending["status"] in ("round_limit", "diverged") and ending["reason"] != "unbounded":

@@ -4,16 +4,18 @@ import random
 import tempfile
 from collections import Counter
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.chaos.draws import Faults, draw_network
+from benchmarks.chaos.draws import Faults, draw_masking, draw_network
 from benchmarks.chaos.loop.network import LONGEST_DELAY, Clock, VirtualServer
 from benchmarks.chaos.loop.owner import PERIOD_SECONDS, Habits, Owner
 from benchmarks.chaos.loop.plans import Periods
 from benchmarks.chaos.loop.rules import Rules
+from benchmarks.chaos.masks import MaskWatch
 from benchmarks.chaos.problem import Problem
 from benchmarks.chaos.trial import METHODS, Failure
 from benchmarks.invariant import InvariantWatch
@@ -62,7 +64,12 @@ _MOST_TRIES = 3  # Owners with no slots are in step after so many solves.
 
 class LoopTrial:
     def __init__(
-        self, seed: int, method: str | None = None, repair: bool = True, say: Callable[[str], None] = id
+        self,
+        seed: int,
+        method: str | None = None,
+        repair: bool = True,
+        say: Callable[[str], None] = id,
+        masked: bool | None = None,
     ) -> None:
         rng = self._rng = random.Random(seed)
         self.method = method or rng.choices(list(_SHARES), list(_SHARES.values()))[0]
@@ -85,35 +92,42 @@ class LoopTrial:
         self._longest_outage = rng.choice([0.5, 4, _LONGEST_OUTAGE, _LONGEST_OUTAGE])
         self._has_run_folder = rng.random() < 0.3
         self._has_checkpoints = rng.random() < 0.1
-        self.data = self._draw_data(seed)
+        agents = rng.choice([2, 3, 3, 3, 4, 5] if self._is_newton else [2, 3])
+        self.is_masked, agents = draw_masking(seed, self.method, agents, masked)
+        self.data = self._draw_data(seed, agents)
         names = list(self.data.problem.members)
         network = draw_network(rng)
-        self._scenario = load(self.data.scenario(network))
+        self._scenario = load(self.data.scenario(network) | {"masked": self.is_masked})
         self._absent = {agent for agent in range(len(names)) if rng.random() < 0.15}
         self._flags = self._draw_flags(names) | {"seed": seed, "repair": repair}
         self._is_of_split = rng.random() < 0.3
         self.settings = self._settler().first.settings
-        self.rules = Rules(names, self.data, self.settings, self._absent, self.clock)
+        self.rules = Rules(names, self.data, self.settings, self._absent, self.clock, self.is_masked)
         self.server = VirtualServer(self.clock, rng, self.rules, self._observe)
         self.server.tap = self._tap
         self.invariant = InvariantWatch(self.server)
+        self._masks = MaskWatch(self.server, self.seen)
         self._owners: list[Owner] = []
         self.seen.update(["loop", self.method])
         say(
             f"a loop of {len(names)} agents, absent {sorted(self._absent)}, network {network}, {self._habits}"
         )
+        say(f"masked {self.is_masked}")
         say(f"{self._flags}, run folder {self._has_run_folder}, infeasible {sorted(self.data.infeasible)}")
 
     @property
     def worst_error(self) -> float:
         return max((plan.error for plan in self.rules.plans.values()), default=0.0)
 
-    def _draw_data(self, seed: int) -> Periods:
+    @property
+    def _is_newton(self) -> bool:
+        return self.method in ("auto", "newton")
+
+    def _draw_data(self, seed: int, agents: int) -> Periods:
         """Only `newton` proves quickly that a row has lost all its agents, and `paper` takes no own constraints."""
         rng = self._rng
-        is_newton = self.method in ("auto", "newton")
+        is_newton = self._is_newton
         least_cap = METHODS["newton" if is_newton else self.method].least_cap
-        agents = rng.choice([2, 3, 3, 3, 4, 5] if is_newton else [2, 3])
         problem = Problem(agents, is_newton and rng.random() < 0.4, least_cap, np.random.default_rng(seed))
         chance = 0 if self.method == "paper" else rng.choice([0, 0.1, 0.3])
         pairs = [(name, period) for name in problem.members for period in self._habits.periods[:-1]]
@@ -147,7 +161,8 @@ class LoopTrial:
 
     def run(self) -> "LoopTrial":
         """Raises Failure or BrokenInvariant."""
-        with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"):
+        watching = self._masks.watching() if self.is_masked else nullcontext()
+        with tempfile.TemporaryDirectory() as folder, np.errstate(all="ignore"), watching:
             self._habits = self._habits._replace(checkpoint=folder if self._has_checkpoints else None)
             try:
                 self._misbehave()
@@ -212,6 +227,8 @@ class LoopTrial:
     # Mishaps
 
     def _tap(self, sender: int, receiver: int, message: Any) -> None:
+        if self.is_masked:
+            self._masks(sender, receiver, message)
         if sender == SERVER or not self.server.shells[sender].connection.is_cut:
             self.invariant(sender, receiver, message)
         if sender != SERVER:
