@@ -20,7 +20,7 @@ from pushpull_net.agent.rounds import AfterRound
 from pushpull_net.agent.states import AgentMachine, AgentTrigger
 from pushpull_net.methods.base.program import Ending, Program, Solver, Stop
 from pushpull_net.methods.final_residuals import measure_last_point
-from pushpull_net.methods.registry import make_solver, require_masks_for
+from pushpull_net.methods.registry import make_solver, traits_of
 from pushpull_net.model.oracle.problem import Problem, UserCodeError
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError, ProtocolError
@@ -140,8 +140,8 @@ class Agent:
     def _begin(self, order: Begin) -> None:
         self.leave_epoch()
         self.memory.epoch = order.epoch
-        if self.problem.masked:
-            require_masks_for(order.method)
+        if self.problem.masked and not traits_of(order.method).takes_masks:
+            raise Stop("agent_lost", f"Method {order.method[:80]} cannot run with masks.", "error")
         self._next_commit = order.epoch * _COMMIT_IDS_AN_EPOCH
         solver = self._solver_for(order)
         program = self._program_for(order, solver)

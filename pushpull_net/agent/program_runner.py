@@ -31,7 +31,7 @@ from pushpull_net.model.oracle.linear import Indices
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import finite_or_none
 from topology_server.common.numbering import Numbering
-from topology_server.protocol.masks import Pairing, PeerKey
+from topology_server.protocol.masks import PeerKey, PeerPattern
 from topology_server.protocol.messages import ROOT_AGENT, SAMPLED_ENTRIES, ServerMessage
 from topology_server.protocol.rounds import (
     Announcement,
@@ -133,7 +133,7 @@ class ProgramRunner:
             self._report(rounds.give_up(message))
         elif isinstance(message, SendProbe):
             rounds.probe(message)
-        elif isinstance(message, PeerKey | Pairing) and self._masked is not None:
+        elif isinstance(message, PeerKey | PeerPattern) and self._masked is not None:
             self._masked.from_server(message)
 
     def from_peer(self, sender: int, message: PeerMessage) -> None:

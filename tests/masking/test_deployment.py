@@ -162,19 +162,17 @@ def assert_nothing_was_sent(record):
     [
         (Open, {"masked": False}, "its file says masked = true, and the server's does not"),
         (Open, {"method": "paper"}, "method paper cannot run with masks"),
-        (Begin, {"method": "paper"}, "only its own log has the cause"),
-        (Begin, {"method": "fixed", "task": "measure"}, "only its own log has the cause"),
+        (Begin, {"method": "paper"}, "method paper cannot run with masks"),
+        (Begin, {"method": "fixed", "task": "measure"}, "method fixed cannot run with masks"),
     ],
 )
-def test_an_agent_refuses_an_order_that_would_unmask_it(agreed, caplog, order, change, cause):
+def test_an_agent_refuses_an_order_that_would_unmask_it(agreed, order, change, cause):
     with Deployment(agreed) as deployment:
         deployment.rewrite = lambda _, message: (
             replace(message, **change) if type(message) is order else message
         )
         assert_refused(deployment.gather().solve(), cause)
         assert_nothing_was_sent(deployment.new_record())
-        if order is Begin:
-            assert f"method {change['method']} cannot run with masks" in caplog.text
 
         # The same agents solve when the server's orders are left as they are.
         deployment.rewrite = lambda _, message: message

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.problems.dispatch import Dispatch
 from pushpull_net.agent.masking.fixed_point import EXACT, SCALED
-from pushpull_net.agent.masking.integers import DIGIT
+from pushpull_net.agent.masking.integers import DIGIT, add
 from pushpull_net.agent.masking.keys import EpochKeys
 from pushpull_net.methods.base.program import AllReduceMin, Commit, Reduce
 from pushpull_net.methods.newton.constants import INSET
@@ -176,6 +176,12 @@ def format_of(phase):
     return EXACT if phase.units is None else SCALED
 
 
+def decoded(form, integers, units):
+    biased = form.bias(len(integers))
+    add(biased, integers)
+    return form.decode(biased, units, AGENTS)
+
+
 def as_fixed_point(phase, numbers):
     """A masked share has no peak, but only codes for levels."""
     form = format_of(phase)
@@ -183,7 +189,7 @@ def as_fixed_point(phase, numbers):
     units = 1.0
     if phase.units is not None:
         units = np.concatenate(phase.units([part.keys for part in phase.sparse]), axis=None)
-    return Reading(form.decode(integers, units, AGENTS), np.full(len(phase.peak), np.nan))
+    return Reading(decoded(form, integers, units), np.full(len(phase.peak), np.nan))
 
 
 def recover(run, read, payloads):
@@ -299,7 +305,7 @@ def fixed_point_numbers_in(content):
         digits = at_every_offset(content, DIGIT, form.digits)
         # The highest digit of a number below LARGEST holds only its sign, and few windows have such a one.
         is_small = np.isin(digits[:, -1], [0, np.iinfo(DIGIT).max])
-        found.append(form.decode(digits[is_small], 1.0, AGENTS))
+        found.append(decoded(form, digits[is_small], 1.0))
     return np.concatenate(found)
 
 

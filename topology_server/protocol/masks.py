@@ -4,6 +4,7 @@ Agents are numbered by their places. A *pattern* is the sorted keys of one spars
 """
 
 import zlib
+from collections.abc import Iterable
 from typing import Annotated
 
 import numpy as np
@@ -46,7 +47,7 @@ class PeerKey(Message):
     key: SignedKey
 
 
-class Pairing(Message):
+class PeerPattern(Message):
     """From now on, the receiver and this peer mask the entries of this sparse part that have these keys."""
 
     peer: Count
@@ -69,6 +70,15 @@ def dense_peers(agent: int, agents: int) -> list[int]:
 def counter_type(agents: int) -> np.dtype:
     """The least unsigned type that can count the agents."""
     return np.min_scalar_type(agents).newbyteorder("<")
+
+
+def union_of(patterns: Iterable[Keys]) -> Keys:
+    """Many agents have the same pattern. A stable sort is quick on runs that are sorted already."""
+    distinct = {keys.tobytes(): keys for keys in patterns}
+    if len(distinct) == 1:
+        return distinct.popitem()[1]
+    keys = np.sort(np.concatenate([np.zeros(0, _KEY), *distinct.values()]), kind="stable")
+    return keys[np.diff(keys, prepend=keys[:1] - 1) != 0]
 
 
 def packed_pattern(keys: Keys) -> bytes:

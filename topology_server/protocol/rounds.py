@@ -13,7 +13,7 @@ from pydantic import Field
 
 from topology_server.protocol.codec import Count, Finite, Message, Part, RepeatedPart, Text
 from topology_server.protocol.impairment import Impairment
-from topology_server.protocol.masks import MaskTerms, Pairing, PeerKey
+from topology_server.protocol.masks import MaskTerms, PeerKey, PeerPattern
 
 PhaseKind = Literal[
     "push-pull", "metropolis", "unit",  # a step in every round, with these weights
@@ -227,5 +227,5 @@ class Heard(Message):
 
 
 PeerMessage = Share | Arriving | Probe
-RoundOrder = Rounds | Route | Proceed | GiveUp | SendProbe | PeerKey | Pairing
+RoundOrder = Rounds | Route | Proceed | GiveUp | SendProbe | PeerKey | PeerPattern
 RoundReport = Request | Done | Heard

@@ -16,7 +16,7 @@ import numpy as np
 from pushpull_net.agent.exchanges.base import FLOAT, INTEGER, Exchange, check_finite, check_length, finite
 from pushpull_net.agent.impairments import Arrival
 from pushpull_net.methods.base.program import Reduce, Reduced, Sparse
-from pushpull_net.model.oracle.linear import Indices, Mask
+from pushpull_net.model.oracle.linear import Indices
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.rounds import Plan
 
@@ -172,30 +172,15 @@ def _lengthened(stored: Indices, count: int) -> Indices:
     return rises.cumsum()
 
 
-def have_same_keys(parts: Sequence[Sparse]) -> bool:
-    """They do in any dense problem."""
+def add_by_key(parts: Sequence[Sparse]) -> Sparse:
     first = parts[0].keys.tobytes()
-    return all(part.keys.tobytes() == first for part in parts[1:])
-
-
-class MergedKeys(NamedTuple):
-    keys: Indices  # These are the keys of all the parts, sorted and unique.
-    order: Indices  # This sorts the parts' keys, when they lie end to end.
-    is_first: Mask  # In that order, this marks the first of each key.
-
-
-def merged_keys(parts: Sequence[Sparse]) -> MergedKeys:
+    if all(part.keys.tobytes() == first for part in parts[1:]):  # as in any dense problem
+        return Sparse(parts[0].keys, sum((part.values for part in parts[1:]), parts[0].values))
     keys = np.concatenate([part.keys for part in parts])
     order = keys.argsort(kind="stable")
     keys = keys[order]
+    values = np.concatenate([part.values for part in parts]).take(order, axis=0)
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] != keys[:-1]
-    return MergedKeys(keys[is_first], order, is_first)
-
-
-def add_by_key(parts: Sequence[Sparse]) -> Sparse:
-    if have_same_keys(parts):
-        return Sparse(parts[0].keys, sum((part.values for part in parts[1:]), parts[0].values))
-    keys, order, is_first = merged_keys(parts)
-    values = np.concatenate([part.values for part in parts]).take(order, axis=0)
-    return Sparse(keys, np.add.reduceat(values, is_first.nonzero()[0]))
+    (firsts,) = is_first.nonzero()
+    return Sparse(keys[firsts], np.add.reduceat(values, firsts))

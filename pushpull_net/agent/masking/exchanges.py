@@ -10,18 +10,16 @@ from pushpull_net.agent.exchanges.reduce import (
     PartialSum,
     ReduceExchange,
     add_by_key,
-    have_same_keys,
-    merged_keys,
 )
 from pushpull_net.agent.masking.fixed_point import EXACT, SCALED
-from pushpull_net.agent.masking.integers import DIGIT, Integers, add, put_rows
+from pushpull_net.agent.masking.integers import DIGIT, Integers, add, at_rows
 from pushpull_net.agent.masking.keys import EpochKeys
 from pushpull_net.agent.masking.masks import Masks
 from pushpull_net.methods.base.program import AllReduceMin, Broadcast, Phase, Reduce, Reduced, Sparse, Stop
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 from topology_server.common.errors import ProtocolError
-from topology_server.protocol.masks import Keys, MaskTerms, Pairing, PeerKey, counter_type
+from topology_server.protocol.masks import Keys, MaskTerms, PeerKey, PeerPattern, counter_type, union_of
 from topology_server.transport.credentials import Tls
 
 
@@ -38,7 +36,7 @@ class MaskedPhases:
         question.mask_terms = MaskTerms(key=self._keys.signed_key())
         return question
 
-    def from_server(self, message: PeerKey | Pairing) -> None:
+    def from_server(self, message: PeerKey | PeerPattern) -> None:
         if isinstance(message, PeerKey):
             self._keys.agree(message)
         else:
@@ -108,7 +106,7 @@ class MaskedReduce(ReduceExchange):
         if terms is None:
             self._keys = [self._masks.keys_of_others(part) for part in range(len(self._keys))]
             entries = sum(len(keys) * columns for keys, columns in self._parts())
-            terms = np.zeros((1 + self.summed + entries, self._format.digits), DIGIT)
+            terms = self._format.bias(1 + self.summed + entries)
         integers = np.concatenate([self._codes, terms])
         self._terms = None
         self._masks.add_to(integers, self._number, self._dense_length, self._parts())
@@ -177,19 +175,16 @@ class MaskedReduce(ReduceExchange):
         return total
 
     def _add_sparse(self, parts: Sequence[Sparse]) -> Sparse:
-        if have_same_keys(parts):
-            return Sparse(parts[0].keys, self._add_dense([part.values for part in parts]))
-        keys, order, is_first = merged_keys(parts)
-        places = np.empty(len(order), int)
-        places[order] = is_first.cumsum() - 1
-        total = np.zeros((len(keys), *parts[0].values.shape[1:]), DIGIT)
-        start = 0
-        for part in parts:
-            rows = places[start : start + len(part.keys)]
-            sums = part.values
-            if start:
-                sums = total.take(rows, axis=0)
-                add(sums, part.values)
-            put_rows(total, rows, sums)
-            start += len(rows)
+        longest, *others = sorted(parts, key=lambda part: -len(part.keys))
+        keys = union_of(part.keys for part in parts)
+        if len(keys) == len(longest.keys):
+            total = longest.values.copy()
+        else:
+            total = np.zeros((len(keys), *longest.values.shape[1:]), DIGIT)
+            others.append(longest)
+        for part in others:
+            if len(part.keys) == len(keys):
+                add(total, part.values)
+            else:
+                at_rows(add, total, keys.searchsorted(part.keys), part.values)
         return Sparse(keys, total)

@@ -15,9 +15,8 @@ from pushpull_net.methods.base.program import SCALED_FRACTION_BITS, Stop
 from topology_server.common.blocks import Array
 
 _BASE = 2**DIGIT_BITS
-_DIGITS_OF_A_FLOAT = 3  # Its 53 bits lie in at most so many.
-_PLACES = np.arange(_DIGITS_OF_A_FLOAT)[:, None]
-_SHIFTS = 1.0 / _BASE ** np.arange(_DIGITS_OF_A_FLOAT + 1.0)[:, None]
+_MANTISSA_BITS = 53
+_WORD = np.dtype("<i8")
 
 
 class FixedPoint:
@@ -37,22 +36,24 @@ class FixedPoint:
     def encode(self, values: Array, units: Array | float, agents: int) -> Integers:
         """It raises Stop for a value that is out of range."""
         is_huge = np.abs(values) >= OVERFLOW
+        # The exponents are subtracted as integers, since a quotient of floats could underflow to 0.
         mantissas, exponents = np.frexp(np.where(is_huge, 0.0, values))
         exponents -= np.frexp(units)[1] - 1
-        exponents[mantissas == 0] = 0
-        if exponents.max(initial=0) > self.range_bits(agents):
+        exponents *= mantissas != 0
+        if exponents.max() > self.range_bits(agents):
             raise self._out_of_range(agents)
         integers = self._integers(mantissas, bits=exponents + self._fraction_bits)
         if is_huge.any():
             integers[is_huge] = self._huge(int(is_huge.sum()), agents)
         return integers
 
-    def decode(self, integers: Integers, units: Array | float, agents: int) -> Array:
-        """The sum that each integer stands for, or HUGE if some term was."""
-        # Each digit is read as signed, and the next one makes up for that. The terms of the sum then hardly cancel.
-        digits = integers.view("<i4").astype(float)
-        digits[:, 1:] += digits[:, :-1] < 0
-        sums = np.einsum("nd,d->n", digits, self._weights)
+    def bias(self, count: int) -> Integers:
+        """A sum starts from 2^31 in each digit, so that a small total of either sign sets off no chain of carries."""
+        return np.full((count, self.digits), _BASE // 2, DIGIT)
+
+    def decode(self, biased: Integers, units: Array | float, agents: int) -> Array:
+        """The totals, from the `bias` plus the sum of their terms. A total is HUGE if some term was."""
+        sums = np.einsum("nd,d->n", biased - _BASE / 2, self._weights)
         is_finite = np.abs(sums) < 2.0 ** (self.range_bits(agents) + agents.bit_length())
         return np.where(is_finite, bounded(sums * units), HUGE)
 
@@ -61,21 +62,20 @@ class FixedPoint:
         return np.ldexp(1.0, DIGIT_BITS * np.arange(self.digits) - self._fraction_bits)
 
     @cached_property
-    def _extensions(self) -> Integers:
-        """Row k > 0 has ones in every digit from k - 1 on, as a negative number has above its own. Row 0 is 0."""
-        is_set = np.vstack([np.zeros(self.digits), np.triu(np.ones((self.digits, self.digits)))])
-        return (is_set * (_BASE - 1)).astype(DIGIT)
+    def _sign_extensions(self) -> Integers:
+        """Row k > 0 has ones in every byte from k - 1 on, as a negative number has above its mantissa. Row 0 is 0."""
+        length = self.digits * DIGIT.itemsize
+        is_set = np.vstack([np.zeros(length), np.triu(np.ones((length, length)))])
+        return (is_set * 0xFF).astype(np.uint8).view(DIGIT)
 
     def _integers(self, mantissas: Array, bits: np.ndarray) -> Integers:
-        """mantissas 2^bits. Every step but the rounding is exact in floating point."""
-        lowest = np.maximum((bits - 1) // DIGIT_BITS - (_DIGITS_OF_A_FLOAT - 1), 0)
-        # The integer is `own` times the weight of its lowest digit. Whatever is below 1 becomes 1.
-        own = np.ldexp(mantissas, np.maximum(bits - DIGIT_BITS * lowest, 0))
-        own = np.copysign(np.ceil(np.abs(own)), own)
-        quotients = np.floor(own * _SHIFTS)
-        integers = self._extensions.take((lowest + 1) * (own < 0), axis=0)
-        places = np.arange(0, integers.size, self.digits) + lowest + _PLACES
-        integers.put(places, (quotients[:-1] - _BASE * quotients[1:]).astype(DIGIT))
+        """mantissas 2^bits. Each is a word of 64 bits at some byte of its integer, which is word 256^byte."""
+        byte = np.maximum(bits - _MANTISSA_BITS, 0) >> 3
+        word = np.ldexp(mantissas, np.maximum(bits - 8 * byte, 0))  # Whatever is below 1 is to become 1.
+        word = np.copysign(np.ceil(np.abs(word)), word).astype(_WORD)
+        integers = self._sign_extensions.take((byte + 1) * (word < 0), axis=0)
+        word_at_each_byte = np.ndarray(integers.nbytes - _WORD.itemsize + 1, _WORD, integers, strides=[1])
+        word_at_each_byte[np.arange(0, integers.nbytes, integers.strides[0]) + byte] = word
         return integers
 
     def _huge(self, count: int, agents: int) -> Integers:

@@ -11,21 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pushpull_net.agent.masking.integers import DIGIT, Integers, add, put_rows, subtract
+from pushpull_net.agent.masking.integers import DIGIT, Integers, add, at_rows, subtract
 from pushpull_net.agent.masking.keys import EpochKeys
 from pushpull_net.model.oracle.linear import Indices
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.masks import (
     Keys,
-    Pairing,
+    PeerPattern,
     counter_type,
     dense_peers,
     packed_pattern,
+    union_of,
     unpacked_pattern,
 )
 from topology_server.protocol.messages import ROOT_AGENT
-
-_NO_KEYS = np.zeros(0, np.int64)
 
 
 class SumShape(NamedTuple):
@@ -33,7 +32,7 @@ class SumShape(NamedTuple):
     columns: tuple[int, ...]  # Each sparse part has this many integers under a key.
 
 
-class _Common(NamedTuple):
+class _PeerEntries(NamedTuple):
     """The entries that the agent has in common with one peer."""
 
     peer: int
@@ -54,7 +53,7 @@ class Masks:
         self._announced: dict[int, Keys] = {}
         self._shared: dict[int, dict[int, Keys]] = defaultdict(dict)  # The keys are by peer.
         self._entries: dict[int, Keys] = {}  # These are the keys of the agent's array.
-        self._common: dict[SumShape, list[_Common]] = {}
+        self._common: dict[SumShape, list[_PeerEntries]] = {}
         self._masked_phases: set[int] = set()
 
     def announce(self, patterns: Sequence[Keys]) -> tuple[bytes | None, ...]:
@@ -66,7 +65,7 @@ class Masks:
             self._announced[part] = keys
         return tuple(news)
 
-    def pair(self, pairing: Pairing) -> None:
+    def pair(self, pairing: PeerPattern) -> None:
         if pairing.peer == ROOT_AGENT:
             raise ProtocolError("it named the root as a neighbour in a ring")
         self._shared[pairing.part][pairing.peer] = unpacked_pattern(pairing.pattern)
@@ -77,8 +76,7 @@ class Masks:
     def keys_of_others(self, part: int) -> Keys:
         """At the root: the keys that any other agent has in this part."""
         if part not in self._entries:
-            distinct = {keys.tobytes(): keys for keys in self._shared[part].values()}
-            self._entries[part] = np.unique(np.concatenate([_NO_KEYS, *distinct.values()]))
+            self._entries[part] = union_of(self._shared[part].values())
         return self._entries[part]
 
     def add_to(self, integers: Integers, phase: int, dense: int, parts: Sequence[tuple[Keys, int]]) -> None:
@@ -96,13 +94,11 @@ class Masks:
         for peer, rows, length in self._common[shape]:
             stream = self.keys.stream(peer, phase, length * digits * DIGIT.itemsize)
             mask = np.frombuffer(stream, DIGIT).reshape(length, digits)
-            apply = add if self._place < peer else subtract
+            operation = add if self._place < peer else subtract
             if rows is None:
-                apply(integers, mask)
+                operation(integers, mask)
             else:
-                picked = integers.take(rows, axis=0)
-                apply(picked, mask)
-                put_rows(integers, rows, picked)
+                at_rows(operation, integers, rows, mask)
 
     def masked_counters(self, codes: NDArray[np.bool_], phase: int) -> bytes:
         """For the server to add up. A counter is an integer modulo the size of its type."""
@@ -122,7 +118,7 @@ class Masks:
             raise RuntimeError(f"the masks of phase {phase} would be used twice")
         self._masked_phases.add(phase)
 
-    def _entries_by_peer(self, shape: SumShape) -> list[_Common]:
+    def _entries_by_peer(self, shape: SumShape) -> list[_PeerEntries]:
         runs: dict[int, list[Indices]] = defaultdict(list)
         for peer in self._dense_peers:
             runs[peer].append(np.arange(shape.dense))
@@ -134,11 +130,11 @@ class Masks:
                 runs[peer].append(rows[_places_in(own, keys)].ravel())
             total += rows.size
 
-        common = [] if self.is_root else [_Common(ROOT_AGENT, None, total)]
+        common = [] if self.is_root else [_PeerEntries(ROOT_AGENT, None, total)]
         for peer, pieces in runs.items():
             count = sum(map(len, pieces))
             if peer != ROOT_AGENT and count:
-                common.append(_Common(peer, None if count == total else np.concatenate(pieces), count))
+                common.append(_PeerEntries(peer, None if count == total else np.concatenate(pieces), count))
         return common
 
 

@@ -17,10 +17,9 @@ OVERFLOW = HUGE / 2
 
 FLAG_GRID = np.array([0.0, 1.0])
 # Under masks a relative error is rounded to a power of 2. The least is below any tolerance that a certificate has.
-# Above 2^6 it only matters that the error is large, and whether it has overflowed.
-ERROR_GRID = np.concatenate(
-    [[0.0], np.exp2(np.arange(-80, 7)), np.exp2([8, 16, 32, 64, 128, 256, 496]), [HUGE]]
-)
+# Far above 1 the levels thin out, since such an error only shows whether a run makes progress.
+_ERROR_EXPONENTS = np.concatenate([np.arange(-80, 8), np.arange(8, 64, 3), [64, 96, 128, 256, 496]])
+ERROR_GRID = np.concatenate([[0.0], np.ldexp(1.0, _ERROR_EXPONENTS), [HUGE]])
 
 
 @dataclass(frozen=True)

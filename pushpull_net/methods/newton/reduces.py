@@ -16,7 +16,7 @@ from pushpull_net.methods.newton.kkt.equations import PREDICTOR_SIDES
 from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.messages import CorrectorMaxima, CorrectorSums, PredictorSums, PredictorTable
 from pushpull_net.methods.newton.termination.farkas import data_rounding
-from pushpull_net.methods.newton.termination.measures import CertificateMaxima, Measures
+from pushpull_net.methods.newton.termination.measures import CertificateMaxima, CertificateSums, Measures
 from pushpull_net.methods.newton.termination.tolerances import FAR, OPTIMALITY_HORIZON, ROUNDING
 from pushpull_net.methods.newton.termination.values import AtRows, AtVariables
 from topology_server.common.blocks import Array
@@ -32,6 +32,9 @@ LENGTH_GRID = np.concatenate([[0.0], (1 / (1 + np.exp(-_LOGITS))).astype(np.floa
 _WEIGHT_GRID = np.concatenate([[0.0], 4.0 ** np.arange(-30, 31), [2.0**128, HUGE]])
 # The predictor's length is 1 / (rate - dτ).
 _INVERSE_LENGTHS = Grids(np.append(1 / LENGTH_GRID[:0:-1], HUGE))
+
+# A decrease of so many of the cost's units is far past any that a certificate allows, and still within a masked sum.
+_USELESS_DECREASE = 2.0**88
 
 # A size is multiplied by this before it is rounded to a power of 2. Hosts may differ in a size's last digit, and no
 # size that data give by design then lies at the edge between two powers.
@@ -75,6 +78,7 @@ class MaskedReduces(StepReduces):
             domain_weight=maxima.domain_weight / cost,
             open_domain_weight=maxima.open_domain_weight / cost,
         )
+        sums = sums._replace(certificate=_without_useless_bounds(sums.certificate, cost))
         grids = _certificate_grids(self._tol)
         units = self._predictor_units()
         summed = yield from reduce(self._point.form, sums.pack(), table.pack(), in_units, schur, grids, units)
@@ -103,7 +107,7 @@ class MaskedReduces(StepReduces):
         A total is off by at most e = agents 2^-SCALED_FRACTION_BITS of its unit. So the gradient of each shared
         variable moves a decrease by e (the cost's unit) for each size that it is followed.
 
-        The violation is also rounded up to its grid, since the root's own rows are in it, and the server is told of it.
+        The violation is also rounded up to a power of 2, since the root's own rows are in it, and the server sees it.
         """
         form = self._point.form
         error = form.agents * 2.0**-SCALED_FRACTION_BITS
@@ -117,7 +121,7 @@ class MaskedReduces(StepReduces):
         )
         of_rows = error * self._units.table[form.shared :, 0] / (1 + np.abs(form.rhs[: form.coupled]))
         violation = np.max(of_rows[of_rows > ROUNDING], initial=measures.maxima.violation)
-        level = ERROR_GRID.take(ERROR_GRID.searchsorted(violation), mode="clip")
+        level = np.exp2(np.ceil(np.log2(violation)))
         return measures._replace(sums=sums, maxima=measures.maxima._replace(violation=float(level)))
 
     def _predictor_units(self) -> SumUnits:
@@ -171,6 +175,14 @@ def _certificate_grids(tol: float) -> Grids:
         "is_on_edge": FLAG_GRID,
     }
     return Grids(*(grids[name] for name in CertificateMaxima._fields))
+
+
+def _without_useless_bounds(sums: CertificateSums, cost_unit: float) -> CertificateSums:
+    """A horizon can make a decrease any size. One that proves nothing is sent as infinite, which is a true bound."""
+    useless = _USELESS_DECREASE * cost_unit
+    upper = {name: math.inf for name in ("gap", "nearby_gap", "pruned_gap") if getattr(sums, name) > useless}
+    lower = {name: -math.inf for name in ("bound_offset", "farkas_value") if getattr(sums, name) < -useless}
+    return sums._replace(**upper, **lower) if upper or lower else sums
 
 
 def _level_below(weight: float) -> float:

@@ -94,7 +94,8 @@ def _under_masks(part: AgentPart, usage: _Usage, is_named: bool) -> dict[str, li
             "Totals imply much among few agents, and so does a total to which the others add 0.",
             "The totals of two solves, one with this part and one without it, give its own numbers. The server's "
             "operator can leave agents out of a solve.",
-            "The root and this agent's two neighbours in an entry's ring can together remove its masks.",
+            "The root and this agent's two neighbours in an entry's ring can together remove its masks. So can the "
+            "root and a server that lies about who uses the entry.",
             "With --insecure the masks' keys are not signed, so whoever can change messages can remove the masks.",
         ],
     }

@@ -13,12 +13,13 @@ from topology_server.common.errors import ProtocolError
 from topology_server.coordination.rounds.links import Send
 from topology_server.protocol.masks import (
     Keys,
-    Pairing,
     PeerKey,
+    PeerPattern,
     SignedKey,
     counter_type,
     dense_peers,
     packed_pattern,
+    union_of,
     unpacked_pattern,
 )
 from topology_server.protocol.messages import ROOT_AGENT
@@ -39,8 +40,7 @@ class Rings(NamedTuple):
 
 def rings_of(patterns: Mapping[int, Keys]) -> Rings:
     """`patterns` has the keys of every agent but the root."""
-    distinct = {keys.tobytes(): keys for keys in patterns.values()}
-    union = np.unique(np.concatenate([np.zeros(0, np.int64), *distinct.values()]))
+    union = union_of(patterns.values())
     first_user = np.full(len(union), _NOBODY)
     last_user = np.full(len(union), _NOBODY)
     users = np.zeros(len(union), int)
@@ -58,7 +58,7 @@ def rings_of(patterns: Mapping[int, Keys]) -> Rings:
     (closing,) = (users > 2).nonzero()
     for first, of_first in _grouped(closing, first_user[closing]):
         for last, shared in _grouped(union[of_first], last_user[of_first]):
-            pairs[first, last] = np.union1d(pairs.get((first, last), shared), shared)
+            pairs[first, last] = union_of([pairs.get((first, last), shared), shared])
     is_lone = users == 1
     return Rings(pairs, lone=dict(_grouped(union[is_lone], first_user[is_lone])))
 
@@ -148,11 +148,11 @@ class RingKeeper:
             if pattern != told.get(pair):
                 low, high = pair
                 self._introduce(pair)
-                self._send(low, Pairing(high, part, pattern))
+                self._send(low, PeerPattern(high, part, pattern))
                 if (
                     low != ROOT_AGENT
                 ):  # An agent masks all its entries with the root, and needs no word of that.
-                    self._send(high, Pairing(low, part, pattern))
+                    self._send(high, PeerPattern(low, part, pattern))
         self._told[part] = pairs
 
     def _introduce(self, pair: Pair) -> None:
