@@ -1,6 +1,9 @@
+import gc
 import os
 import signal
 from pathlib import Path
+
+import pytest
 
 # BLAS threads fight over the cores when tests run side by side.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,3 +16,15 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.enviro
 # With a handler that does nothing, this process still ignores it, and each child starts with the default.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, lambda *_: None)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The modules and the tests live to the end, so the garbage collector need not walk them again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()
