@@ -1,5 +1,7 @@
 """A few of the benchmark's models against Clarabel, on the simulator and over lossy TCP."""
 
+import os
+
 import numpy as np
 import pytest
 
@@ -36,7 +38,7 @@ def test_a_saved_and_split_model_is_solved_where_cvxpy_is_missing(name, tmp_path
     scenario.save(tmp_path / "saved")
     optimum = model.problem.solve(solver="CLARABEL")
     (tmp_path / "cvxpy.py").write_text("raise ImportError")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
 
     split = tmp_path / "split"
     assert run_cli("split", tmp_path / "saved" / "scenario.toml", "--out", split).returncode == 0
