@@ -124,8 +124,9 @@ class Membership:
         self.requests.withdraw(agent)
 
     def disconnect(self, agent: int, now: float) -> None:
-        """An agent that had left a poll unanswered has been away since that poll."""
-        self._away_since.setdefault(agent, self._polled_at.pop(agent, now))
+        """An agent that had left a poll unanswered has been away since that poll, or since it last spoke."""
+        polled_at = self._polled_at.pop(agent, now)
+        self._away_since.setdefault(agent, max(polled_at, self._spoke_at[agent]))
         self.requests.withdraw(agent)
 
     # Who answers
