@@ -31,6 +31,7 @@ from topology_server.common.errors import InputError
     "--key", type=Path, metavar="DIR", help="With an agreement: your key, to see which party you are."
 )
 @click.option("--method", metavar="NAME", help="Check it for this method, in place of the file's.")
+@click.option("--masked", is_flag=True, help="Check a scenario as `run --masked` would run it.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Draws a random network [0].")
 @allow_code_option
 @json_option
@@ -39,6 +40,7 @@ def command(
     part: str | None,
     key: Path | None,
     method: str | None,
+    masked: bool,
     seed: int,
     allow_code: bool,
     as_json: bool,
@@ -56,12 +58,14 @@ def command(
             raise InputError(
                 "--method goes with a scenario; an agent's folder takes its method from the server"
             )
+        _refuse_masked(masked, "an agent's folder")
         found = check_agent_folder(folder, allow_code)
         _show(found, as_text(found), as_json)
         return
 
     document = open_scenario(file)
     if wants_agreement or kind_of(document.values) is FileKind.AGREEMENT:
+        _refuse_masked(masked, "an agreement")
         agreement = build_agreement(document)
         holder = None if key is None else _holder(agreement, key)
         agent = holder if holder in agreement.manifest.agents else None
@@ -72,8 +76,15 @@ def command(
     else:
         scenario = build_scenario(document)
         with place(file):
-            found = check_scenario(scenario, method, seed, allow_code)
+            found = check_scenario(scenario.with_masks() if masked else scenario, method, seed, allow_code)
         _show(found, as_text(found), as_json)
+
+
+def _refuse_masked(masked: bool, what: str) -> None:
+    if masked:
+        raise InputError(
+            f"--masked goes with a scenario; {what} is masked only if its file says masked = true"
+        )
 
 
 def _show(found: Mapping[str, Any], text: str, as_json: bool) -> None:

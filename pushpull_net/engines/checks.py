@@ -57,7 +57,7 @@ def _few_agents(masked: bool, agents: Sequence[str]) -> list[str]:
         return []
     return [
         f"among {len(agents)} agents the totals can say much about each, even with masks: below {_MANY_AGENTS}, "
-        "the root may be able to work out every cost curve from them, so make it a neutral agent"
+        "the root may be able to work out every cost curve from them, so all must trust it"
     ]
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pushpull_net.methods.base.allreduce import ERROR_GRID, HUGE, OVERFLOW
-from pushpull_net.methods.base.grids import Grids
+from pushpull_net.methods.base.allreduce import ERROR_GRID, OVERFLOW, bounded
+from pushpull_net.methods.base.grids import Grids, power_of_two_above
 from pushpull_net.methods.base.program import Broadcast, Ending, Program, Publish, Reduce, Residuals, Sparse
 from pushpull_net.methods.certificates.rows import relative_violation
 from pushpull_net.model.oracle.linear import Mask
@@ -25,9 +25,10 @@ def measure_last_point(problem: Problem, point: Array, multipliers: Array) -> Pr
     rows = problem.functions.value(problem.tightened(common_point))
     own_violation = _worst(rows[problem.local_rows], problem.local_is_inequality, problem.local_rhs)
     coupled_terms = Sparse(problem.positions[shared:].astype(np.int64), rows[problem.coupled_rows, None])
+    peak = np.array([own_disagreement, own_violation])
     reduced = yield Reduce(
         total=rows[:1],
-        peak=np.minimum([own_disagreement, own_violation], HUGE),
+        peak=bounded(peak) if problem.masked else peak,
         protected=True,
         sparse=[coupled_terms],
         grids=Grids(ERROR_GRID, ERROR_GRID),
@@ -36,12 +37,14 @@ def measure_last_point(problem: Problem, point: Array, multipliers: Array) -> Pr
         return None
 
     (cost,) = reduced.total
-    if problem.masked and cost >= OVERFLOW:  # A masked sum does not keep so large a term.
-        cost = math.nan
     consensus, local_violation = reduced.peak
     (coupled_rows,) = reduced.sparse
     coupled_violation = _worst(coupled_rows.values[:, 0], problem.coupled_is_inequality, problem.coupled_rhs)
     feasibility = max(coupled_violation, local_violation)
+    if problem.masked:
+        has_overflowed = np.abs(coupled_rows.values).max(initial=local_violation) >= OVERFLOW
+        feasibility = math.nan if has_overflowed else power_of_two_above(feasibility)
+        cost = math.nan if abs(cost) >= OVERFLOW else cost
     yield Publish(cost, Residuals(consensus, feasibility, stationarity=math.nan))
     return Ending("round_limit", "")
 

@@ -33,13 +33,8 @@ _OTHER_WORDS = {
     "path": "file",
     **dict.fromkeys(["heading", "header"], "column"),
 }
-_NEVER_NULL = (
-    "rhs",
-    "minimize",
-    "maximize",
-    "out_degree",
-    "masked",
-)  # Their defaults would pass for given values.
+# The defaults of these would pass for given values.
+_NEVER_NULL = ("rhs", "minimize", "maximize", "out_degree", "masked")
 _CAUSES = {
     "missing": "this is required",
     "model_type": "expected a table of keys and values",

@@ -294,7 +294,9 @@ def _masks(found: Mapping[str, Any]) -> list[str]:
             "which entries have too few users to be hidden depends on all the parts, so the result will say"
         ]
     else:
-        sentences = exposed or ["every entry that an agent besides the root uses has another such user"]
+        sentences = exposed or [
+            "no entry has too few users, but a total to which the others add 0 is still one agent's own"
+        ]
     rows = [row for sentence in sentences for row in textwrap.wrap(sentence, TEXT_WIDTH)]
     return ["on: a partial sum is noise to whoever relays it, and the root learns its total", *rows]
 

@@ -14,10 +14,11 @@ from pushpull_net.agent.masking import exchanges
 from pushpull_net.agent.masking.fixed_point import FixedPoint
 from pushpull_net.agent.participant import Participant
 from pushpull_net.deploy.keys import make_key
-from pushpull_net.methods.base.program import SCALED_FRACTION_BITS, AllReduceMin, Reduce
+from pushpull_net.methods.base.program import SCALED_FRACTION_BITS, AllReduceMin, Broadcast, Reduce
 from pushpull_net.methods.newton import NewtonSolver
 from pushpull_net.model.agreement import load_agreement
-from tests.support.common import EXAMPLES, ROOT
+from tests.methods.newton.lockstep import compact_problems, in_step
+from tests.support.common import EXAMPLES, ROOT, run_cli
 
 CASES = ROOT / "tests" / "cases"
 DISPATCH = Dispatch(4)
@@ -97,13 +98,63 @@ def test_a_coarse_resolution_spoils_the_certificate_and_makes_no_false_one(monke
     assert result.objective == pytest.approx(DISPATCH.optimum, rel=1e-4)
 
 
+def opposed(first, second, **x):
+    """Two agents with these costs of the shared x and y, behind a root that has no part."""
+    agents = {"root": {}, "a": {"minimize": first}, "b": {"minimize": second}}
+    return {"variables": {"x": x, "y": {}}, "agents": agents}
+
+
+def with_a_bound_as_a_row(scenario):
+    scenario["agents"]["a"]["subject_to"] = ["x <= 0"]
+    return scenario
+
+
+FEASIBLE_FAR_AWAY = {
+    "variables": {"x": {"lower": 0}},
+    "constraints": {"need": {"sense": ">=", "rhs": 2}},
+    "agents": {
+        "root": {},
+        "a": {"minimize": "square(x - 1)", "terms": {"need": "2e-50 * x"}},
+        "b": {
+            "variables": {"p": {"lower": 0, "upper": 1}},
+            "minimize": "p",
+            "terms": {"need": "p - 1e-50 * x"},
+        },
+    },
+}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "false_status"),
+    [
+        (opposed("square(y - 1e12) + 2e-9 * x", "square(y + 1e12) - 1e-9 * x"), "optimal"),
+        (opposed("1e12 * square(y - 1e12) + 2 * x", "1e12 * square(y + 1e12) - x"), "optimal"),
+        (opposed("square(y - 1) + 2e-34 * x", "square(y + 1) - 1e-34 * x", lower=-1e37), "optimal"),
+        (with_a_bound_as_a_row(opposed("square(y - 1) + 2e-40 * x", "square(y + 1) - 1e-40 * x")), "optimal"),
+        (FEASIBLE_FAR_AWAY, "infeasible"),
+    ],
+)
+def test_slopes_that_cancel_only_by_rounding_prove_nothing(scenario, false_status):
+    """Each slope is below the fixed point's resolution, so the two are sent as 1 and -1."""
+    result = solve(scenario, masked=True)
+    assert result.status != false_status and result.reason in ("stalled", "unbounded", "out_of_range")
+    assert len(result.trace["round"]) > 1
+
+
+def test_a_plain_run_that_is_cut_short_reports_any_violation_and_a_masked_one_no_clipped_one():
+    scenario = plants(masked=False)
+    scenario["agents"]["g2"] |= {"variables": {"p": {"start": 400}}, "subject_to": ["exp(p) <= 2"]}
+    assert solve(scenario, rounds=1).residuals["feasibility"] > 1e170
+    assert np.isnan(solve(scenario, rounds=1, masked=True).residuals["feasibility"])
+
+
 def test_a_run_that_is_cut_short_is_measured_under_masks():
     result = solve(plants(), rounds=25)
     output = np.array([result.agents[name].variables["p"] for name in DISPATCH.names])
     assert result.reason == "round_limit"
     assert result.objective == pytest.approx(DISPATCH.a @ output**2 + DISPATCH.b @ output, rel=1e-12)
     violation = abs(output.sum() - DISPATCH.demand) / (1 + DISPATCH.demand)
-    assert result.residuals["feasibility"] == pytest.approx(violation, rel=1e-6)
+    assert result.residuals["feasibility"] == 2.0 ** np.ceil(np.log2(violation))
 
 
 def test_a_proof_of_infeasibility_names_no_agent_unless_its_own_constraints_conflict():
@@ -248,14 +299,57 @@ def test_check_and_the_result_name_the_entries_that_one_agent_alone_uses():
     scenario["constraints"] |= {"smoke": {"sense": "<=", "rhs": 1e3}, "line": {"sense": "<=", "rhs": 1e3}}
     for agent, row in ("g1", "smoke"), ("g2", "smoke"), ("g3", "line"), ("g4", "line"):
         scenario["agents"][agent]["terms"][row] = "p"
-    (note,) = solve(scenario).notes
-    assert exposed_in(scenario) == [note]
+    note, of_pairs = solve(scenario).notes
+    assert exposed_in(scenario) == [note, of_pairs]
+    assert of_pairs.endswith("smoke (g1 and g2), line (g3 and g4)")
     assert "from the root, g1," in note and note.endswith(
         "smoke (g2); and 2 entries of the Schur complement, from g2"
     )
 
-    (note,) = solve(scenario, faults=["leave agent=g3"]).notes
+    note, _ = solve(scenario, faults=["leave agent=g3"]).notes
     assert "smoke (g2), line (g4);" in note
+
+
+def test_check_takes_masked_for_a_scenario():
+    said = run_cli("check", CASES / "hs43.toml", "--masked", "--method", "auto").stdout
+    assert "too few users" in said and "c3 (a6)" in said
+
+
+def sent_phases(scenario, kind):
+    """The phases of this kind that each agent yields, with the collectives done in memory."""
+    problems = compact_problems(scenario)
+    sent = [[] for _ in problems]
+
+    def noting(program, phases):
+        answer = None
+        while True:
+            try:
+                phase = program.send(answer)
+            except StopIteration:
+                return
+            if isinstance(phase, kind):
+                phases.append(phase)
+            answer = yield phase
+
+    programs = (NewtonSolver(problem, {}, 1e-6).run(False) for problem in problems)
+    in_step(list(map(noting, programs, sent)), problems)
+    return sent
+
+
+def test_the_totals_at_the_start_are_broadcast_only_to_a_power_of_two():
+    for masked in False, True:
+        start = sent_phases(plants(masked=masked), Broadcast)[0][1]
+        mantissas, _ = np.frexp(np.append(start.values[0], start.table))
+        assert (np.abs(mantissas) == 0.5).all() == masked
+
+
+def test_the_keys_of_a_diagnosis_do_not_show_who_has_constraints():
+    scenario = plants()
+    scenario["constraints"]["demand"]["rhs"] = 0.99 * DISPATCH.upper.sum()
+    scenario["agents"]["g2"]["subject_to"] = ["p <= 30"]
+    weights = [reduces[-2].sparse[0] for reduces in sent_phases(scenario, Reduce)]
+    assert [part.keys.tolist() for part in weights] == [[0, 1, 2]] * 4
+    assert [bool(part.values[1, 0]) for part in weights] == [False, True, False, False]
 
 
 @pytest.mark.parametrize("count", [19, 20])
@@ -282,6 +376,8 @@ def test_an_agreement_counts_masks_in_its_digest_and_says_what_a_part_then_discl
     )
     assert "totals can say much" in said and "newton, because only it takes masks" in said
     assert "look like noise" not in pushpull_net.check(plain, key=tmp_path / "b", part=part)
+    with pytest.raises(pushpull_net.InputError, match="top of the agreement"):
+        pushpull_net.check(plain, part=part | {"masked": True})
     with pytest.raises(pushpull_net.InputError, match="cannot run with masks"):
         pushpull_net.check(masked | {"method": "fixed"}, key=tmp_path / "b", part=part)
 

@@ -22,9 +22,8 @@ def add(integers: Integers, terms: Integers) -> None:
     while True:
         carries[length - 1 :: length] = False  # The highest digit's carry is a multiple of R.
         digits[1:] += carries[:-1]
-        if digits.min(
-            initial=1
-        ):  # A carry wraps a digit round only to 0, which a masked digit hardly ever is.
+        # A carry wraps a digit round only to 0, which a masked digit hardly ever is.
+        if digits.min(initial=1):
             return
         carries = np.append(False, carries[:-1] & (digits[1:] == 0))
         if not carries.any():

@@ -38,3 +38,9 @@ class Grids:
 
 
 NO_GRIDS = Grids()
+
+
+def power_of_two_above(value: float) -> float:
+    """For a figure that the root shows, and that may be one agent's own. It leaves 0, infinity and NaN as they are."""
+    with np.errstate(divide="ignore"):
+        return float(np.exp2(np.ceil(np.log2(value))))

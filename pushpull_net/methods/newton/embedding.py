@@ -104,9 +104,8 @@ class InteriorPoint(Generic[Goal]):
         while True:
             equations = NewtonEquations(self.point)  # the residuals, and the KKT system
             reduces = step_reduces(self.point, self.monitor.tol)
-            predictor = yield from self._predict(
-                equations, reduces
-            )  # the test for termination travels with it
+            # The test for termination travels with the predictor.
+            predictor = yield from self._predict(equations, reduces)
             if report is not None:
                 yield from report(predictor.at_root.measures if predictor.at_root else None)
             if predictor.termination != Termination.RUNNING:
@@ -160,7 +159,7 @@ class InteriorPoint(Generic[Goal]):
             maxima=own_maxima.largest(CertificateMaxima(*summed.maxima.tolist())),
             cost_scale=self.point.scales.cost / min(self.point.tau, 1.0),
         )
-        return reduces.with_allowances(measures)
+        return reduces.with_allowances(measures, values)
 
     def _answer_predictor(self, at_root: AtRoot, summed: Summed) -> tuple[PredictorAnswer, Array]:
         """At the root: the decision on this point, and the predictor's coupling unknowns."""

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from pushpull_net.methods.base.allreduce import ERROR_GRID, FLAG_GRID, HUGE
-from pushpull_net.methods.base.grids import Grids
+from pushpull_net.methods.base.grids import Grids, power_of_two_above
 from pushpull_net.methods.base.program import SCALED_FRACTION_BITS, Program, Sparse
 from pushpull_net.methods.newton.kkt.collectives import Summed, SumUnits, reduce
 from pushpull_net.methods.newton.kkt.equations import PREDICTOR_SIDES
@@ -17,8 +17,9 @@ from pushpull_net.methods.newton.kkt.iterate import PrimalDual
 from pushpull_net.methods.newton.messages import CorrectorMaxima, CorrectorSums, PredictorSums, PredictorTable
 from pushpull_net.methods.newton.termination.farkas import data_rounding
 from pushpull_net.methods.newton.termination.measures import CertificateMaxima, CertificateSums, Measures
-from pushpull_net.methods.newton.termination.tolerances import FAR, OPTIMALITY_HORIZON, ROUNDING
-from pushpull_net.methods.newton.termination.values import AtRows, AtVariables
+from pushpull_net.methods.newton.termination.tolerances import CANCELLED, FAR, OPTIMALITY_HORIZON, ROUNDING
+from pushpull_net.methods.newton.termination.values import AtRows, AtVariables, PointValues
+from pushpull_net.model.oracle.linear import Mask
 from topology_server.common.blocks import Array
 
 # Step lengths have 64 levels, which are 0, 1, and 1 / (1 + e^-t). The t are closest where most steps lie. The last is
@@ -59,7 +60,7 @@ class StepReduces:
     ) -> Program[Summed | None]:
         return reduce(self._point.form, sums.pack(), table, maxima)
 
-    def with_allowances(self, measures: Measures) -> Measures:
+    def with_allowances(self, measures: Measures, values: PointValues) -> Measures:
         return measures
 
 
@@ -101,28 +102,64 @@ class MaskedReduces(StepReduces):
         )
         return None if summed is None else summed._replace(maxima=summed.maxima + dtau)
 
-    def with_allowances(self, measures: Measures) -> Measures:
+    def with_allowances(self, measures: Measures, values: PointValues) -> Measures:
         """The measures, each moved against its certificate by what the fixed-point rounding may have hidden.
 
-        A total is off by at most e = agents 2^-SCALED_FRACTION_BITS of its unit. So the gradient of each shared
-        variable moves a decrease by e (the cost's unit) for each size that it is followed.
+        A total is off by at most e = agents 2^-SCALED_FRACTION_BITS of its unit. That moves a certificate by
 
-        The violation is also rounded up to a power of 2, since the root's own rows are in it, and the server sees it.
+            e (the cost's unit)            for the sum itself,
+            e (the row's unit) |y|         for each coupled row,
+            e (the cost's unit)            for each shared variable, and each size that it is followed,
+
+        and by what `_hidden_decreases` finds. The violation is also rounded up to a power of 2, since the root's own
+        rows are in it, and the server sees it.
         """
-        form = self._point.form
-        error = form.agents * 2.0**-SCALED_FRACTION_BITS
-        within_a_size = error * self._units.total * (1 + len(form.positions))
-        within_the_horizon = OPTIMALITY_HORIZON * within_a_size
+        point = self._point
+        form = point.form
+        e = form.agents * 2.0**-SCALED_FRACTION_BITS
+        gradient_errors, row_errors = np.split(e * self._units.table[:, 0], [form.shared])
+        of_rows = float(row_errors @ np.abs(point.y[: form.coupled]))
+        of_a_size = e * self._units.total * (1 + form.shared)
+        hidden, hidden_in_farkas = self._hidden_decreases(values, gradient_errors)
+        of_bound = of_rows + OPTIMALITY_HORIZON * of_a_size + hidden
         sums = measures.sums._replace(
-            gap=measures.sums.gap + within_the_horizon,
-            nearby_gap=measures.sums.nearby_gap + within_the_horizon,
-            bound_offset=measures.sums.bound_offset - within_the_horizon,
-            farkas_value=measures.sums.farkas_value - within_a_size,
+            gap=measures.sums.gap + of_bound,
+            nearby_gap=measures.sums.nearby_gap + of_bound,
+            pruned_gap=measures.sums.pruned_gap + of_bound,
+            bound_offset=measures.sums.bound_offset - of_bound,
+            farkas_value=measures.sums.farkas_value - (of_rows + of_a_size + hidden_in_farkas),
         )
-        of_rows = error * self._units.table[form.shared :, 0] / (1 + np.abs(form.rhs[: form.coupled]))
-        violation = np.max(of_rows[of_rows > ROUNDING], initial=measures.maxima.violation)
-        level = np.exp2(np.ceil(np.log2(violation)))
-        return measures._replace(sums=sums, maxima=measures.maxima._replace(violation=float(level)))
+        relative_errors = row_errors / (1 + np.abs(form.rhs[: form.coupled]))
+        violation = np.max(relative_errors[relative_errors > ROUNDING], initial=measures.maxima.violation)
+        return measures._replace(
+            sums=sums, maxima=measures.maxima._replace(violation=power_of_two_above(violation))
+        )
+
+    def _hidden_decreases(self, values: PointValues, errors: Array) -> tuple[float, float]:
+        """What the shared variables may add to the decreases of the Lagrangian and of ŷ . g, unseen.
+
+        A gradient is *unresolved* if its terms are not 0, and its error is more than the certificates allow for
+        the rounding of those terms. The true gradient may then have either sign. So such a variable adds its error
+        times the room to its further bound, which may be infinite. A curvature that is resolved stops that descent
+        within a size.
+        """
+        point = self._point
+        form = point.form
+        shared = np.arange(form.shared)
+        at = values.at_variables(shared)
+        v = point.v[shared]
+        room = np.maximum(v - form.lower[shared], form.upper[shared] - v)
+        decreases = errors * room
+        allowance = np.where(np.isinf(room), CANCELLED, ROUNDING)
+
+        def is_unresolved(terms: Array) -> Mask:
+            return (terms > 0) & (errors > allowance * terms)
+
+        is_flat = errors > CANCELLED * at.curvature * point.size[shared]
+        # The cost's terms may have cancelled in its gradient, but those that are linear are among the floorless ones.
+        with_pruned = np.abs(at.cost_gradient) + at.pruned_terms + at.pruned_floorless_terms
+        may_descend = is_flat & (is_unresolved(at.gradient_terms) | is_unresolved(with_pruned))
+        return float(decreases[may_descend].sum()), float(decreases[is_unresolved(at.pruned_terms)].sum())
 
     def _predictor_units(self) -> SumUnits:
         """They have a column for each of a `PredictorTable`."""

@@ -78,20 +78,22 @@ def _under_masks(part: AgentPart, usage: _Usage, is_named: bool) -> dict[str, li
     return {
         "server": [
             *_footprint(part, usage),
-            "The shared variables, the multipliers and the summed cost. How many agents allow each step length.",
+            "The shared variables, the multipliers and the summed cost. How many agents allow each step length, "
+            "and how many have data that moved by so much since the last solve.",
             "Its address, process id, timing and slots, and whether it has a warm start.",
         ],
         "neighbours": ["Which entries it adds to. Their values are masked, and look like noise."],
         "root": root,
         "everybody": [
-            "The shared variables, the multipliers, each step in them, and totals such as the objective. The totals "
-            "at the start give the size of each coupled row's terms.",
-            "If its constraints conflict, which ones, by name or place. That it failed, and not why. The server is "
-            "told these too.",
+            "The shared variables, the multipliers, each step in them, and totals such as the objective. The size "
+            "of each coupled row at the start, to a power of 2.",
+            "If its constraints conflict, which ones, by name or place. That it failed, or had a term out of range, "
+            "and not the text of its error. The server is told these too.",
         ],
         "never_sent": [_NEVER_SENT],
         "limits": [
             "Totals imply much among few agents, and so does a total to which the others add 0.",
+            "Where just two agents use an entry, each can work out much of the other's terms from the broadcasts.",
             "The totals of two solves, one with this part and one without it, give its own numbers. The server's "
             "operator can leave agents out of a solve.",
             "The root and this agent's two neighbours in an entry's ring can together remove its masks. So can the "
@@ -164,9 +166,7 @@ def _limits(part: AgentPart, usage: _Usage) -> list[str]:
         )
     if len(part.agents) <= _FEW_AGENTS:
         said.append("Among so few agents, a sum says much about each part.")
-    said.append(
-        "With masked = true in the agreement, a neighbour is sent only noise, and the root only totals."
-    )
+    said.append("With masked = true in the agreement, the sums that a neighbour relays are noise to it.")
     return [*said, "With --insecure, anybody on the network can read all that is sent."]
 
 

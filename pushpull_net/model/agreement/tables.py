@@ -47,6 +47,13 @@ class OwnTable(AgentTable):
 
     format: Count = FORMAT
 
+    @model_validator(mode="before")
+    @classmethod
+    def _no_masks_of_its_own(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and "masked" in fold_keys(given):
+            raise ValueError("masked: all agents must mask together, so put it at the top of the agreement")
+        return given
+
 
 def _without_private(given: Any, private: Collection[str]) -> Any:
     if isinstance(given, Mapping):

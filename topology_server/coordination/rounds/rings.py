@@ -149,9 +149,8 @@ class RingKeeper:
                 low, high = pair
                 self._introduce(pair)
                 self._send(low, PeerPattern(high, part, pattern))
-                if (
-                    low != ROOT_AGENT
-                ):  # An agent masks all its entries with the root, and needs no word of that.
+                # An agent masks all its entries with the root, and needs no word of that.
+                if low != ROOT_AGENT:
                     self._send(high, PeerPattern(low, part, pattern))
         self._told[part] = pairs
 

@@ -231,13 +231,24 @@ def function_scales(form: StandardForm, v: Array, scale: Array) -> Program[Scale
     if summed is None:
         total, table = yield from broadcast(form, own, by_row[:0])
     else:
-        total, table = yield from broadcast(form, summed.total, coupled_table(form, summed.table))
+        sums = StartSums(*summed.total)
+        table = summed.table
+        if form.masked:  # From the exact totals, one of a row's two users would read the other's limits.
+            sums = sums._replace(cost_scale=float(_nearest_power_of_two(sums.cost_scale)))
+            table = _nearest_power_of_two(table)
+        total, table = yield from broadcast(form, sums, coupled_table(form, table))
     by_row[: form.coupled] = table[form.shared :]
 
     sums = StartSums(*total.tolist())
     rows = RowsAtStart.unpack(by_row)
     scales = Scales(variables=scale, rows=_row_scales(form, rows), cost=sums.cost_scale or 1.0)
     return ScaledStart(scales, rows.g, sums.degree)
+
+
+def _nearest_power_of_two(values: Array | float) -> Array:
+    """Each keeps its sign, and 0 stays 0."""
+    mantissas, exponents = np.frexp(np.sqrt(0.5) * values)
+    return np.ldexp(np.sign(mantissas), exponents)
 
 
 def _row_scales(form: StandardForm, rows: RowsAtStart) -> Array:

@@ -140,9 +140,11 @@ def _part_names(problem: Problem, keys: list[int]) -> list[str]:
 def _part_weights(proof: PrimalDual, part_of_row: Indices) -> Program[Summed | None]:
     """At the root, every part's key and the sum of its rows' weights."""
     form = proof.form
-    keys, which = np.unique(part_of_row, return_inverse=True)
+    # Under masks every agent sends both keys, or they would show who has constraints, and might have one user.
+    always = form.width + np.arange(_KEYS_OF_AN_AGENT if form.masked else 0)
+    keys = np.union1d(part_of_row, always)
     by_row = np.where(form.owns_row & ~form.is_set, _weights(proof), 0.0)
-    by_part = np.bincount(which, by_row, len(keys)).astype(float)
+    by_part = np.bincount(keys.searchsorted(part_of_row), by_row, len(keys)).astype(float)
     return (yield from reduce(replace(form, positions=keys), (), by_part[:, None]))
 
 
