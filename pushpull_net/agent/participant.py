@@ -245,14 +245,14 @@ class Participant:
         try:
             _require_same_masks(part, opening)
         except InputError as error:
-            self.outbox.to_server.append(Unable(opening.solve, str(error)[:_MOST_CAUSE]))
+            self.outbox.to_server.append(Unable(opening.solve, str(error)[:_MOST_CAUSE], absent))
             return
         if absent != self._compiled.absent or is_compact != self._compiled.is_compact:
             try:
                 self._compiled = self._compile(part, absent, is_compact)
             except InputError as error:
                 cause = withheld(part.agent, str(error)) if part.masked else str(error)
-                self.outbox.to_server.append(Unable(opening.solve, cause[:_MOST_CAUSE]))
+                self.outbox.to_server.append(Unable(opening.solve, cause[:_MOST_CAUSE], absent))
                 return
         if opening.checks_feasibility and (conflict := self._own_infeasibility(part)):
             self.outbox.to_server.append(Infeasible(opening.solve, conflict[:_MOST_CAUSE]))

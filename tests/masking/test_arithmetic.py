@@ -128,8 +128,8 @@ def test_a_maximum_that_no_grid_covers_is_refused(values):
         Grids(FLAG_GRID).codes(np.array(values))
 
 
-def test_the_step_lengths_have_64_levels_from_0_to_1():
-    assert (len(LENGTH_GRID), LENGTH_GRID[0], LENGTH_GRID[-1]) == (64, 0, 1)
+def test_the_step_lengths_have_96_levels_from_0_to_1():
+    assert (len(LENGTH_GRID), LENGTH_GRID[0], LENGTH_GRID[-1]) == (96, 0, 1)
     assert (np.diff(LENGTH_GRID) > 0).all()
 
 

@@ -60,7 +60,7 @@ def test_a_case_has_the_same_answer_with_masks(path):
 
 
 def test_random_problems_of_every_status_end_rightly():
-    seeds = (2, 3, 11, 17, 23, 28, 46, 75, 85)  # These are quick, and have three agents or more.
+    seeds = (2, 3, 11, 17, 23, 28, 46, 47, 75, 85)  # These are quick, and have three agents or more.
     trials = [attempt(f"seed {seed}", random_problems.generate(seed), masked=True) for seed in seeds]
     assert [str(trial) for trial in trials if not trial.is_right] == []
     assert {trial.ending for trial in trials} == {"optimal", "infeasible", "unbounded"}

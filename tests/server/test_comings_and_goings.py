@@ -8,7 +8,8 @@ from pushpull_net.engines.settings import resolve_settings
 from tests.support.plants import plants
 from topology_server.coordination.coordinator import Coordinator
 from topology_server.coordination.modes import Repeating
-from topology_server.protocol.solves import Absentees, Declined, History, Leave, Open, Ready
+from topology_server.protocol.messages import Finish
+from topology_server.protocol.solves import Absentees, Declined, History, Leave, Open, Ready, Unable
 
 SCENARIO = load(plants())
 
@@ -38,6 +39,20 @@ def test_an_agent_that_joins_before_the_slot_is_decided_is_awaited():
     assert not sent(coordinator, Open) and list(coordinator.view().awaited) == [2]
     ask(coordinator, 2, slot=7)
     assert [opening.absent for opening in sent(coordinator, Open).values()] == [()] * 3
+
+
+def test_a_refusal_counts_only_while_the_same_agents_are_present():
+    coordinator = serving([0, 1], absent=[2])
+    for agent in 0, 1:
+        ask(coordinator, agent, slot=None)
+    assert sent(coordinator, Open)[0].absent == (2,)
+    coordinator.joined(2, 1, 0.0)
+    ask(coordinator, 2, slot=None)
+    assert sent(coordinator, Open)[0].absent == ()
+    coordinator.receive(0, Unable(1, "two are too few", absent=(2,)), 0.0)
+    assert not sent(coordinator, Finish)
+    coordinator.receive(0, Unable(1, "its data is wrong", absent=()), 0.0)
+    assert "its data is wrong" in sent(coordinator, Finish)[0].message
 
 
 def test_a_slot_whose_agents_never_ask_again_does_not_hold_up_the_next():

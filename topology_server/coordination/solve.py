@@ -328,7 +328,8 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         self.regroup(now)
 
     def take_unable(self, agent: int, unable: Unable, now: float) -> None:
-        if unable.solve == self.number and self.state in SOLVING:
+        is_current = unable.solve == self.number and unable.absent == self.attendance.absent
+        if is_current and self.state in SOLVING:
             self._end(endings.unable(self.manifest.agents[agent], unable.reason), now)
 
     def take_final(self, agent: int, final: Final) -> None:

@@ -46,10 +46,11 @@ class History(Message):
 
 
 class Unable(Message):
-    """The agent cannot compile its part for the solve that was opened."""
+    """The agent cannot compile its part for the solve that was opened, or refuses that solve."""
 
     solve: Count
     reason: Text
+    absent: tuple[Count, ...] = ()  # These are of the `Open` that it answers, which another may have followed.
 
 
 class Infeasible(Message):

@@ -22,10 +22,10 @@ from pushpull_net.methods.newton.termination.values import AtRows, AtVariables, 
 from pushpull_net.model.oracle.linear import Mask
 from topology_server.common.blocks import Array
 
-# Step lengths have 64 levels, which are 0, 1, and 1 / (1 + e^-t). The t are closest where most steps lie. The last is
-# that of MOST_TO_BOUNDARY, and the first are for a line search that backtracks far.
+# Step lengths have 96 levels, which are 0, 1, and 1 / (1 + e^-t). The t are closest where most steps lie, and the last
+# is that of MOST_TO_BOUNDARY. Down to 1e-7 a step keeps over half its length, since a run may begin with such steps.
 _LOGITS = np.concatenate(
-    [np.linspace(-34, -6, 8), np.linspace(-5, -2, 7), np.linspace(-1.75, 3, 35), np.linspace(3.3, 9.2, 12)]
+    [np.linspace(-34, -18, 5), np.linspace(-16, -3, 27), np.linspace(-2.8, 3, 48), np.linspace(3.3, 9.2, 14)]
 )
 # Single precision drops the last digits of exp, which vary with the host. All agents must take the very same step.
 LENGTH_GRID = np.concatenate([[0.0], (1 / (1 + np.exp(-_LOGITS))).astype(np.float32), [1.0]])
