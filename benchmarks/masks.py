@@ -8,6 +8,7 @@ masks make an ending false or change a public problem's, or if a median is past 
 """
 
 import argparse
+import gc
 import json
 import statistics
 import sys
@@ -20,6 +21,7 @@ from typing import NamedTuple
 import pushpull_net
 from benchmarks import public_sets, random_problems
 from benchmarks.problems.dispatch import Dispatch
+from benchmarks.problems.grids import Grid
 from benchmarks.problems.truth import Known, Table, Trial, verdict
 from pushpull_net.engines.settings import resolve_settings
 from pushpull_net.engines.simulator import Simulation
@@ -28,7 +30,7 @@ from topology_server.protocol.masks import FEWEST_MASKED_AGENTS
 from topology_server.transport.wire import frame
 
 LIMITS = {"rounds": 1.3, "share_bytes": 3.5, "link_bytes": 3.5, "cpu": 2.0}
-PUBLIC = ("cases", "netlib", "netlib-infeasible", "maros-meszaros", "maros-meszaros-larger")
+PUBLIC = ("cases", "netlib", "netlib-infeasible", "maros-meszaros", "maros-meszaros-larger", "pglib")
 UNITS = (1e-12, 1e-6, 1.0, 1e6, 1e12)
 ROUNDS = 20_000
 
@@ -42,6 +44,7 @@ class Spent(NamedTuple):
 
 
 def spent(name: str, known: Known, scenario: pushpull_net.Scenario) -> Spent:
+    gc.collect()  # The last solve's garbage is not to count in this one's time.
     began = time.process_time()
     result = pushpull_net.solve(scenario, engine="sim", method="newton", rounds=ROUNDS)
     cpu = time.process_time() - began
@@ -64,6 +67,9 @@ def problems(name: str, folder: Path, count: int) -> Iterator[tuple[str, Known]]
             known = random_problems.generate(seed)
             if len(known.scenario["agents"]) >= FEWEST_MASKED_AGENTS:
                 yield f"seed {seed}", known
+    elif name == "pglib":
+        for grid, areas in public_sets.cases_of(name, folder, []):
+            yield f"{grid} in {areas}", Grid(grid).by_area(areas, 0, unit=1.0)
     elif name == "thousand":
         yield "dispatch", Dispatch(1000).known()
     elif name == "units":

@@ -50,7 +50,9 @@ class Unable(Message):
 
     solve: Count
     reason: Text
-    absent: tuple[Count, ...] = ()  # These are of the `Open` that it answers, which another may have followed.
+    absent: tuple[
+        Count, ...
+    ] = ()  # These are of the `Open` that it answers, which another may have followed.
 
 
 class Infeasible(Message):

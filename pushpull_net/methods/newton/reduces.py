@@ -29,8 +29,8 @@ _LOGITS = np.concatenate(
 )
 # Single precision drops the last digits of exp, which vary with the host. All agents must take the very same step.
 LENGTH_GRID = np.concatenate([[0.0], (1 / (1 + np.exp(-_LOGITS))).astype(np.float32), [1.0]])
-# A row's weight has 64 levels in the cost's unit. It is only compared with far larger or smaller ones.
-_WEIGHT_GRID = np.concatenate([[0.0], 4.0 ** np.arange(-30, 31), [2.0**128, HUGE]])
+# A row's weight is in the cost's unit. Its levels are far apart, since it is only compared with far larger ones.
+_WEIGHT_GRID = np.concatenate([[0.0], 4.0 ** np.arange(-20, 31), [2.0**128, HUGE]])
 # The predictor's length is 1 / (rate - dτ).
 _INVERSE_LENGTHS = Grids(np.append(1 / LENGTH_GRID[:0:-1], HUGE))
 
@@ -200,7 +200,7 @@ def _certificate_grids(tol: float) -> Grids:
     """A maximum that is only compared with a threshold has just that level, so nothing more is learned of it."""
     grids = {
         "violation": ERROR_GRID,
-        "tight_violation": ERROR_GRID,
+        "tight_violation": np.append(ERROR_GRID[ERROR_GRID <= 2], HUGE),  # It is at most 1, but for rounding.
         "data_violation": np.array([data_rounding(tol), HUGE]),
         "distance": np.array([FAR, HUGE]),
         "weight": _WEIGHT_GRID,
