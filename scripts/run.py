@@ -23,7 +23,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / os.environ.get("VENV", ".venv")
 OLDEST_PYTHON = (3, 11)
-PYTEST = ["-m", "pytest", "--numprocesses", "2", "--dist", "worksteal", "-q", "-rfEs"]
+# On two cores, a third worker uses the moments in which the others wait for their processes.
+PYTEST = ["-m", "pytest", "--numprocesses", "3", "--dist", "worksteal", "-q", "-rfEs"]
 CVXPY_VERSIONS = ["1.5", "1.6", "1.7", "1.8", "1.9", "1.10"]
 PLATFORMS = [
     "x86_64-pc-windows-msvc",

@@ -10,6 +10,7 @@ from pushpull_net.methods.newton.kkt.assembly import stated_form
 from pushpull_net.methods.newton.kkt.cones import NesterovTodd, SecondOrderCones
 from pushpull_net.methods.newton.kkt.equations import NewtonEquations
 from pushpull_net.methods.newton.kkt.scaling import curtis_reid, inside_bounds
+from pushpull_net.methods.newton.reduces import step_reduces
 from pushpull_net.methods.newton.start import cold_start
 from pushpull_net.methods.newton.termination.monitor import Optimality
 from pushpull_net.model.oracle.linear import to_dense
@@ -52,8 +53,9 @@ def after_a_step(compiled):
     )
     yield from method.run()
     equations = NewtonEquations(method.point)
-    predictor = yield from method._predict(equations)
-    return equations, predictor, (yield from method._correct(equations, predictor))
+    reduces = step_reduces(method.point, method.monitor.tol)
+    predictor = yield from method._predict(equations, reduces)
+    return equations, predictor, (yield from method._correct(equations, predictor, reduces))
 
 
 class WholeSystem:
