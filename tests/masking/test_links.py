@@ -20,6 +20,7 @@ from pushpull_net.methods.newton.kkt.equations import PREDICTOR_SIDES
 from pushpull_net.methods.newton.solver import NewtonSolver
 from pushpull_net.methods.newton.termination.measures import CertificateMaxima
 from tests.masking.support import Agreed, Deployment, assert_dispatched, looks_uniform, numbers_of
+from tests.methods.newton.lockstep import watched
 from topology_server.protocol.messages import ROOT_AGENT
 from topology_server.protocol.rounds import Share
 from topology_server.transport.credentials import SERVER
@@ -45,19 +46,15 @@ class Diary:
         self.step_lengths = []
 
     def follow(self, solver, program):
-        answer = None
-        while True:
-            try:
-                phase = program.send(answer)
-            except StopIteration as stop:
-                return stop.value
+        def note(phase):
             if isinstance(phase, Reduce):
                 self.reduces.append(phase)
             elif isinstance(phase, AllReduceMin):
                 self.step_lengths += phase.values
             elif isinstance(phase, Commit):
                 self.outputs.append(solver.state()["v"].item())
-            answer = yield phase
+
+        return watched(program, note)
 
     def predictors(self):
         return [phase for phase in self.reduces if is_predictor(phase)]

@@ -17,7 +17,7 @@ from pushpull_net.deploy.keys import make_key
 from pushpull_net.methods.base.program import SCALED_FRACTION_BITS, AllReduceMin, Broadcast, Reduce
 from pushpull_net.methods.newton import NewtonSolver
 from pushpull_net.model.agreement import load_agreement
-from tests.methods.newton.lockstep import compact_problems, in_step
+from tests.methods.newton.lockstep import compact_problems, in_step, watched
 from tests.support.common import EXAMPLES, ROOT, run_cli
 
 CASES = ROOT / "tests" / "cases"
@@ -319,21 +319,12 @@ def sent_phases(scenario, kind):
     """The phases of this kind that each agent yields, with the collectives done in memory."""
     problems = compact_problems(scenario)
     sent = [[] for _ in problems]
-
-    def noting(program, phases):
-        answer = None
-        while True:
-            try:
-                phase = program.send(answer)
-            except StopIteration:
-                return
-            if isinstance(phase, kind):
-                phases.append(phase)
-            answer = yield phase
-
-    programs = (NewtonSolver(problem, {}, 1e-6).run(False) for problem in problems)
-    in_step(list(map(noting, programs, sent)), problems)
-    return sent
+    programs = [
+        watched(NewtonSolver(problem, {}, 1e-6).run(False), phases.append)
+        for problem, phases in zip(problems, sent, strict=True)
+    ]
+    in_step(programs, problems)
+    return [[phase for phase in phases if isinstance(phase, kind)] for phases in sent]
 
 
 def test_the_totals_at_the_start_are_broadcast_only_to_a_power_of_two():

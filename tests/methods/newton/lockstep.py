@@ -43,6 +43,18 @@ def answers_to(phases, problems):
     return [None] * len(phases)
 
 
+def watched(program, on_phase):
+    """The same program, which shows each phase before it yields it."""
+    answer = None
+    while True:
+        try:
+            phase = program.send(answer)
+        except StopIteration as stop:
+            return stop.value
+        on_phase(phase)
+        answer = yield phase
+
+
 def in_step(programs, problems, on_phase=lambda phase: None):
     """What each program returns."""
     answers = [None] * len(programs)
