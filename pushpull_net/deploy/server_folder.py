@@ -16,8 +16,9 @@ MANIFEST_FILE = "manifest.json"
 
 def write_manifest(manifest: Manifest, folder: Path) -> None:
     content = vars(manifest) | {"network": vars(manifest.network), "faults": list(map(str, manifest.faults))}
-    if not manifest.masked:  # An earlier release's split then counts as the same one, and keeps its keys.
-        del content["masked"]
+    for key in ("masked", "has_integers"):
+        if not content[key]:  # An earlier release's split then counts as the same one, and keeps its keys.
+            del content[key]
     (folder / MANIFEST_FILE).write_bytes(versioned(content))
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pushpull_net.methods.registry import traits_of
+from pushpull_net.methods.registry import INTEGER_METHOD, require_integers_for, traits_of
+from pushpull_net.model.compiler.forms.mixed_integer import NO_MASKS
 from pushpull_net.model.compiler.retention import MOST_ENTRIES, MOST_FACTOR, triangle
 from pushpull_net.model.compiler.schur_cost import CHEAP_FACTOR
 from topology_server.common.errors import InputError
@@ -37,6 +38,8 @@ class _SchurCost(NamedTuple):
 
 def choose_method(asked: str, manifest: Manifest, faults: Sequence[Fault]) -> Choice:
     """Raises InputError if `newton` is asked for, or is the only one that would do, and cannot be used."""
+    if manifest.has_integers or asked == INTEGER_METHOD:
+        return _for_integers(asked, manifest, faults)
     if manifest.masked:
         refuse_inexact(faults, "newton", "and no other method takes masks; leave the fault out")
         _require_room_for_masks(manifest)
@@ -51,6 +54,16 @@ def choose_method(asked: str, manifest: Manifest, faults: Sequence[Fault]) -> Ch
     if asked == "newton" or (asked == "auto" and manifest.nonsmooth):
         _require_room_for_newton(manifest)
     return _automatic(manifest, faults) if asked == "auto" else Choice(asked)
+
+
+def _for_integers(asked: str, manifest: Manifest, faults: Sequence[Fault]) -> Choice:
+    if manifest.masked:
+        raise InputError(NO_MASKS)
+    if asked != "auto":
+        require_integers_for(asked)
+    refuse_inexact(faults, INTEGER_METHOD, "and no other method takes integer variables; leave the fault out")
+    _require_room_for_newton(manifest, INTEGER_METHOD)
+    return Choice(INTEGER_METHOD, "only it takes integer variables" if asked == "auto" else "")
 
 
 def _automatic(manifest: Manifest, faults: Sequence[Fault]) -> Choice:
@@ -71,7 +84,7 @@ def _automatic(manifest: Manifest, faults: Sequence[Fault]) -> Choice:
     )
 
 
-def _require_room_for_newton(manifest: Manifest) -> None:
+def _require_room_for_newton(manifest: Manifest, method: str = "newton") -> None:
     cost = _schur_cost(manifest)
     if cost.fits:
         return
@@ -79,11 +92,10 @@ def _require_room_for_newton(manifest: Manifest) -> None:
         need = f"messages of {_BYTES_AN_ENTRY * cost.entries / 1e6:,.0f} MB"
     else:
         need = f"to factor over {MOST_FACTOR:,} entries"
-    remedy = (
-        f"and no other method takes {manifest.nonsmooth}" if manifest.nonsmooth else "so use --method fixed"
-    )
+    special = "integer variables" if manifest.has_integers else manifest.nonsmooth
+    remedy = f"and no other method takes {special}" if special else "so use --method fixed"
     raise InputError(
-        f"method newton would need {need}, since {_size_in_words(manifest)} and agents use much of it, {remedy}"
+        f"method {method} would need {need}, since {_size_in_words(manifest)} and agents use much of it, {remedy}"
     )
 
 

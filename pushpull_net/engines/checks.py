@@ -144,6 +144,13 @@ def check_own_part(
     if manifest.masked and name != "auto":
         with place(agreement.origin):
             registry.require_masks_for(name)
+    if part.has_integers:
+        with place(part.place):
+            if name != "auto":
+                registry.require_integers_for(name)
+            refuse_inexact(
+                manifest.faults, registry.INTEGER_METHOD, "so take that fault out of the agreement"
+            )
     run_code = allow_code or not any(isinstance(source, str) for source in part.functions.values())
     if name == "auto" or not registry.traits_of(name).steps_in_every_round:
         if nonsmooth := lower_agent(part).nonsmooth:

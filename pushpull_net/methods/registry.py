@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pushpull_net.methods.audit.tolerances import ALLOWANCE
 from pushpull_net.methods.base.program import Solver
+from pushpull_net.model.compiler.forms.mixed_integer import NO_MASKS
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Block
 from topology_server.common.errors import InputError, suggestion
@@ -29,7 +30,8 @@ _CLASSES = {
     "consensus-primal-dual": "pushpull_net.baselines.consensus_primal_dual:ConsensusPrimalDual",
     "push-diging": "pushpull_net.baselines.push_diging:PushDIGing",
 }
-BUILT_IN = ("auto", "newton", *_CLASSES)
+INTEGER_METHOD = "dantzig-wolfe"
+BUILT_IN = ("auto", "newton", INTEGER_METHOD, *_CLASSES)
 _STEPPING = Traits(allowance=ALLOWANCE, advice_at_limit="raise --rounds, or try --method newton")
 _TRAITS = {
     "newton": Traits(
@@ -39,6 +41,14 @@ _TRAITS = {
         takes_masks=True,
         allowance=ALLOWANCE,  # Its looser test, which is for a stalled run, allows as much as the audit.
         advice_under_faults="so use --method fixed",
+    ),
+    INTEGER_METHOD: Traits(
+        steps_in_every_round=False,
+        needs_exact_sums=True,
+        is_compact=True,
+        takes_integers=True,
+        allowance=ALLOWANCE,
+        advice_at_limit="raise --rounds, or allow a wider --gap",
     ),
     "paper": replace(
         _STEPPING,
@@ -60,10 +70,22 @@ def require_masks_for(name: str) -> None:
     """Raises InputError unless the method's sums can be masked."""
     if name not in BUILT_IN and not is_import_path(name):
         _installed(name)  # A misspelt name is refused as that.
+    if traits_of(name).takes_integers:
+        raise InputError(f"method {name} takes no masks, and {NO_MASKS}")
     if not traits_of(name).takes_masks:
         raise InputError(
             f"method {name} cannot run with masks: it sends each agent's own estimates and trackers to its neighbours "
             "in every round, and masks hide only the terms of a sum; use newton or auto"
+        )
+
+
+def require_integers_for(name: str) -> None:
+    """Raises InputError unless the method heeds integer variables. Any other would solve the relaxation."""
+    if name not in BUILT_IN and not is_import_path(name):
+        _installed(name)
+    if not traits_of(name).takes_integers:
+        raise InputError(
+            f"method {name} takes no integer variables; use auto or {INTEGER_METHOD}, or make them continuous"
         )
 
 

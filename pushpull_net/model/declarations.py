@@ -31,13 +31,14 @@ from pushpull_net.model.schema import (
 from pushpull_net.model.validation import limits
 from pushpull_net.model.validation.arrays import INFINITIES, Data, to_data, to_entries
 from pushpull_net.model.validation.locations import agent_place, key_place, place, quoted
-from topology_server.common.blocks import Block, total_length
+from topology_server.common.blocks import Array, Block, total_length
 from topology_server.common.errors import InputError, list_briefly, suggestion
 from topology_server.protocol.masks import FEWEST_MASKED_AGENTS
 
 _UNFIT_IN_NAME = re.compile(r"""<->|->|\.\.|^[-.]|\.$|[/\\,=↔→<>:"|?*]""")
 _RESERVED = re.compile(r"server|admin|(con|prn|aux|nul|com[1-9]|lpt[1-9])(\..*)?", re.IGNORECASE)
 _LONGEST_NAME = 200  # bytes, which leaves room for a suffix in a file's name
+_WHOLE_TOLERANCE = 1e-9  # A bound this near a whole number, as 0.3 / 0.1 is, was meant to be that number.
 _IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
@@ -146,6 +147,7 @@ def build_parts(common: Common, tables: Mapping[str, AgentTable], source: Source
 
 
 def _layout(table: Declarations, excerpt: ExcerptTable | None) -> Layout:
+    _require_continuous(table.variables)
     coupled = [_coupling(name, constraint) for name, constraint in table.constraints.items()]
     formulas = {name: c.rhs for name, c in table.constraints.items() if _is_formula(c.rhs)}
     layout = replace(Layout.of(_variables(table.variables, ()), coupled), formulas=formulas)
@@ -154,6 +156,16 @@ def _layout(table: Declarations, excerpt: ExcerptTable | None) -> Layout:
     if len(excerpt.positions) != len(layout.firsts):
         raise InputError("[variables] or [constraints] have changed since the split; split it again")
     return replace(layout, firsts=tuple(excerpt.positions), shared_size=excerpt.shared, width=excerpt.width)
+
+
+def _require_continuous(shared: Mapping[str, VariableTable]) -> None:
+    for name, table in shared.items():
+        if table.integer or table.boolean:
+            raise InputError(
+                f"{key_place('variables', name)}: a shared variable cannot be integer or boolean; keep it "
+                "continuous, give one agent a private integer variable, and tie the two by an equality in that "
+                "agent's subject_to"
+            )
 
 
 def _is_formula(rhs: Any) -> bool:
@@ -251,14 +263,29 @@ def _variable(name: str, table: VariableTable, taken: Collection[str]) -> Variab
         has_bounds = table.lower is not None or table.upper is not None
         if [has_bounds, table.radius is not None, table.simplex is not None].count(True) > 1:
             raise InputError("give just one of bounds, radius and simplex; put any other in subject_to")
-        if (empty := np.flatnonzero((lower > upper) | (upper == -np.inf))).size:
+        is_integer = table.integer or table.boolean
+        if is_integer and (table.radius is not None or table.simplex is not None):
+            raise InputError("an integer variable takes only bounds; put its radius or its sum in subject_to")
+        least, greatest = _whole_bounds(lower, upper, table.boolean) if is_integer else (lower, upper)
+        if (empty := np.flatnonzero((least > greatest) | (greatest == -np.inf))).size:
             low, high = (bound.flat[empty[0]] for bound in np.broadcast_arrays(lower, upper))
             index = [int(at) for at in np.unravel_index(empty[0], block.shape or (1,))]
             entry = f" at entry {index}" if lower.ndim or upper.ndim else ""
+            none = "neither 0 nor 1" if table.boolean else "no whole number" if is_integer else "no number"
             raise InputError(
-                f"the box is empty{entry}: no number is between lower = {low:g} and upper = {high:g}"
+                f"the box is empty{entry}: {none} is between lower = {low:g} and upper = {high:g}"
             )
-    return Variable(name, block.size, lower, upper, start, table.radius, table.simplex)
+    return Variable(name, block.size, least, greatest, start, table.radius, table.simplex, is_integer)
+
+
+def _whole_bounds(lower: Array, upper: Array, is_boolean: bool) -> tuple[Array, Array]:
+    """The least and the greatest whole number within the bounds. Adding 0 turns -0 into 0."""
+    least = np.ceil(lower - _WHOLE_TOLERANCE)
+    greatest = np.floor(upper + _WHOLE_TOLERANCE)
+    if is_boolean:
+        least = np.maximum(least, 0)
+        greatest = np.minimum(greatest, 1)
+    return np.asarray(least + 0.0), np.asarray(greatest + 0.0)
 
 
 def _coupling(name: str, table: ConstraintTable) -> Coupling:

@@ -17,7 +17,7 @@ def footprint_of(part: AgentPart) -> Footprint:
     """It has no pattern, which is dear to find."""
     rows = lower_agent(part)
     uses = None if len(rows.positions) == part.layout.width else packed(rows.positions)
-    return Footprint(part.sense, uses, rows.nonsmooth, headings=part.headings)  # type: ignore[arg-type]
+    return Footprint(part.sense, uses, rows.nonsmooth, headings=part.headings, has_integers=part.has_integers)  # type: ignore[arg-type]
 
 
 def footprint_to_send(part: AgentPart, may_retain: bool) -> Footprint:
@@ -48,6 +48,7 @@ def with_footprints(
         manifest,
         uses=tuple(uses),
         nonsmooth=next(filter(None, (footprints[agent].nonsmooth for agent in present)), ""),
+        has_integers=any(footprints[agent].has_integers for agent in present),
         maximize=_MAXIMISES in senses and _MINIMISES not in senses,
     )
 

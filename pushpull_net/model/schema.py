@@ -19,14 +19,14 @@ FORMAT = 1
 NULL = "it is null; give a value, or leave the key out"
 MASKED_AT_THE_TOP = "it belongs at the top of a scenario or an agreement, before any [table]"
 
-_HINTS = dict.fromkeys(
-    ["integer", "boolean", "binary"], "variables are continuous, since the problem must be convex"
-) | {"masked": MASKED_AT_THE_TOP}
+_HINTS = {"masked": MASKED_AT_THE_TOP}
 _OTHER_WORDS = {
     **dict.fromkeys(["lb", "min", "low"], "lower"),
     **dict.fromkeys(["ub", "max", "high"], "upper"),
     **dict.fromkeys(["cost", "objective"], "minimize"),
     **dict.fromkeys(["length", "dim"], "size"),
+    **dict.fromkeys(["binary", "bool"], "boolean"),
+    **dict.fromkeys(["int", "integral"], "integer"),
     "maximise": "maximize",
     "constraints": "subject_to",
     "edges": "schedule",
@@ -34,7 +34,7 @@ _OTHER_WORDS = {
     **dict.fromkeys(["heading", "header"], "column"),
 }
 # The defaults of these would pass for given values.
-_NEVER_NULL = ("rhs", "minimize", "maximize", "out_degree", "masked")
+_NEVER_NULL = ("rhs", "minimize", "maximize", "out_degree", "masked", "integer", "boolean")
 _CAUSES = {
     "missing": "this is required",
     "model_type": "expected a table of keys and values",
@@ -154,6 +154,8 @@ class VariableTable(BlockTable):
     radius: Extent | None = None
     simplex: Extent | None = None
     start: Any = 0.0
+    integer: Switch = False
+    boolean: Switch = False
 
 
 class ConstraintTable(BlockTable):

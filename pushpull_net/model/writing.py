@@ -134,6 +134,7 @@ def _variable(variable: Variable) -> dict[str, Any]:
         "radius": variable.radius,
         "simplex": variable.simplex,
         "start": unless(variable.start, 0),
+        "integer": variable.is_integer or None,
     }
 
 

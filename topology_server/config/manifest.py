@@ -12,7 +12,7 @@ from topology_server.config.faults import Fault, refuse_inexact
 from topology_server.config.network import Network
 from topology_server.config.traits import Traits
 from topology_server.protocol.footprint import Footprint
-from topology_server.protocol.messages import MAX_LOOKAHEAD
+from topology_server.protocol.messages import DEFAULT_GAP, MAX_LOOKAHEAD
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 
@@ -35,6 +35,7 @@ class Manifest:
     nonsmooth: str = ""  # a function that needs helper variables, if there is one
     maximize: bool = False  # the reported objective is the negative of the sum that is minimised
     masked: bool = False
+    has_integers: bool = False  # some agent has an integer variable
 
     @property
     def width(self) -> int:
@@ -65,6 +66,7 @@ class Settings(BaseModel):
     faults: tuple[Fault, ...] = ()
     rounds: int = Field(100_000, ge=1, le=10**12)
     tol: float = Field(1e-6, ge=0, lt=1)
+    gap: float = Field(DEFAULT_GAP, ge=0)  # at which a solve with integer variables may stop
     seed: int = Field(0, ge=0, lt=2**63)
     lookahead: int = Field(1, ge=1, le=MAX_LOOKAHEAD)
     repair: bool = True

@@ -15,6 +15,8 @@ class Traits:
     is_compact: bool = False
     # All that it sends between agents is in reduces and broadcasts, so its sums can be masked.
     takes_masks: bool = False
+    # It solves for integer variables, and reports only checked points, with a bound on the optimum.
+    takes_integers: bool = False
     # Its steps shrink as the run goes on, so its progress is best seen on a logarithmic axis of rounds.
     has_diminishing_steps: bool = False
     # The last residuals of an `optimal` ending are at most allowance × tol, so figures draw their line there.

@@ -147,6 +147,7 @@ class Epochs:
                 tol=settings.tol,
                 task=task,
                 repair=settings.repair,
+                gap=settings.gap,
             )
         )
 

@@ -27,7 +27,7 @@ class Journal:
         self.sent = 0  # This and the next two count the messages between neighbours.
         self.lost = 0
         self.bytes = 0
-        self.figures = Figures()  # Its objective is that of the minimised form.
+        self.figures = Figures()  # Its objective and its bound are those of the minimised form.
         self.is_maximised = manifest.maximize
         self.follows_another = follows_another  # This server has run a solve before.
         self.began_at = math.inf
@@ -175,6 +175,7 @@ class Journal:
                 shared=table[:, : self._split],
                 multipliers=table[:, self._split :],
                 bytes=self.bytes,
+                bound=figures.bound,
                 own=Effort(
                     round=self.round - self.overhead_rounds,
                     seconds=self.seconds(now) - self._overhead_seconds_by(now),
@@ -215,10 +216,15 @@ class Journal:
         return notes
 
     def _shown(self) -> Figures:
-        objective = self.figures.objective
-        if self.is_maximised and objective:
-            return replace(self.figures, objective=-objective)
-        return self.figures
+        figures = self.figures
+        if not self.is_maximised:
+            return figures
+        return replace(figures, objective=_negated(figures.objective), bound=_negated(figures.bound))
+
+
+def _negated(value: float | None) -> float | None:
+    """0 keeps its sign."""
+    return -value if value else value
 
 
 def _largest(values: Sequence[float | None]) -> float | None:

@@ -38,6 +38,7 @@ class Sample:
     multipliers: Array
     bytes: int = 0  # sent between neighbours so far
     own: Effort = Effort()  # The method's own effort leaves out the overhead, which is mostly the audits'.
+    bound: float | None = None  # on the optimum, in a solve with integer variables
 
 
 def same_bin(round: int, other: int) -> bool:

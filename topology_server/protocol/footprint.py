@@ -42,6 +42,7 @@ class Footprint(Part):
     pattern: PackedPattern | None = None  # There is none where even a dense Schur complement is cheap.
     # Each table's header has two digests: of its headings sorted, and of them in their order.
     headings: tuple[tuple[Text, Text], ...] = ()
+    has_integers: bool = False
 
     def check(self, width: int) -> None:
         """Raises ProtocolError unless it fits a problem of this width."""

@@ -13,11 +13,13 @@ from topology_server.protocol.rounds import Figures, Reading, RoundOrder, RoundR
 
 ROOT_AGENT = 0  # where a reduce ends and a broadcast begins
 MAX_LOOKAHEAD = 1024
+DEFAULT_GAP = 0.01
 SAMPLED_ENTRIES = 64  # of the shared variables, and as many of the multipliers
 
 Status = Literal[
-    "optimal", "round_limit", "infeasible", "diverged", "disconnected", "agent_lost", "interrupted"
-]
+    "optimal", "feasible", "round_limit", "infeasible", "diverged", "disconnected", "agent_lost", "interrupted"
+]  # fmt: skip
+SOLVED = ("optimal", "feasible")  # These two statuses come with a checked answer.
 # The cause of an ending, with a line for each status that has several. docs/troubleshooting.md explains them.
 Reason = Literal[
     "own_constraints", "joint_constraints",  # infeasible
@@ -55,6 +57,7 @@ class Begin(Message):
     tol: Finite
     task: Task = "solve"
     repair: bool = True
+    gap: Finite = DEFAULT_GAP
 
 
 class Poll(Message):

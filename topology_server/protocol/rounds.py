@@ -132,6 +132,18 @@ class Figures(Part):
     consensus: Finite | None = None
     feasibility: Finite | None = None
     stationarity: Finite | None = None
+    bound: Finite | None = None  # This is a proved bound on the optimum, which only an integer solve gives.
+
+    @property
+    def gap(self) -> float | None:
+        return integer_gap(self.objective, self.bound)
+
+
+def integer_gap(objective: float | None, bound: float | None) -> float | None:
+    """|objective - bound| / (1 + |objective|)"""
+    if objective is None or bound is None:
+        return None
+    return abs(objective - bound) / (1 + abs(objective))
 
 
 class Reading(Part):

@@ -126,6 +126,8 @@ def outline(name: str, agents: Sequence[str], ending: Finish) -> dict[str, Any]:
         "rounds": summary.rounds,
         "seconds": summary.seconds,
         "objective": figures.objective,
+        "bound": figures.bound,
+        "gap": figures.gap,
         "variables": {},
         "multipliers": {},
         "dual_radius": summary.dual_radius,

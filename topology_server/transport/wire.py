@@ -16,7 +16,7 @@ from topology_server.protocol.codec import Decode, Message, encode
 from topology_server.transport.addresses import Address, plain_address
 from topology_server.transport.trust import PeerCertificate
 
-VERSION = 8
+VERSION = 9
 LETTER = ord("P")
 GREETING_LIMIT = 32 * 1024  # bytes in a frame, until the other end is admitted
 FRAME_LIMIT = 64 * 1024 * 1024

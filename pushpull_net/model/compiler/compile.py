@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pushpull_net.model.compiler.layout import Variable
 from pushpull_net.model.compiler.part import AgentPart, pack_values
 from pushpull_net.model.compiler.retention import retainable_columns
 from pushpull_net.model.compiler.rows import Rows, lower_agent
@@ -112,6 +113,7 @@ def compile_agent(
         tightened=tightening.tightened,
         retainable=None if retainable is None else columns.searchsorted(retainable),
         masked=part.masked,
+        integers=shared_size + private.is_integer.nonzero()[0],
     )
 
 
@@ -146,7 +148,7 @@ def _digest(part: AgentPart, used_data: Mapping[str, Data]) -> str:
         name: s if isinstance(s, str) else type(s).__qualname__ for name, s in part.functions.items()
     }
     own = [
-        part.private,
+        [_digested(variable) for variable in part.private],
         part.minimize,
         sorted(part.terms.items()),
         part.subject_to,
@@ -154,3 +156,17 @@ def _digest(part: AgentPart, used_data: Mapping[str, Data]) -> str:
     ]
     source = [part.agent, part.agents, part.shared, part.coupled, own, used_data]
     return hashlib.sha256(pack_values(source)).hexdigest()[:32]
+
+
+def _digested(variable: Variable) -> list[object]:
+    """A continuous variable has just the fields that it had before there were integer ones."""
+    sets = [variable.radius, variable.simplex]
+    fields: list[object] = [
+        variable.name,
+        variable.size,
+        variable.lower,
+        variable.upper,
+        variable.start,
+        *sets,
+    ]
+    return [*fields, "integer"] if variable.is_integer else fields

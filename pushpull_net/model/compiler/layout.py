@@ -25,6 +25,7 @@ class Variable(NamedTuple):
     start: Array
     radius: float | None = None
     simplex: float | None = None
+    is_integer: bool = False  # Its bounds are then whole too. Only a private variable may be.
 
     @property
     def block(self) -> Block:

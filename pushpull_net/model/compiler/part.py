@@ -61,6 +61,10 @@ class AgentPart:
         return -1 if self.maximize else 1
 
     @property
+    def has_integers(self) -> bool:
+        return any(variable.is_integer for variable in self.private)
+
+    @property
     def place(self) -> str:
         return f"{self.origin}: {agent_place(self.agent)}" if self.origin else agent_place(self.agent)
 

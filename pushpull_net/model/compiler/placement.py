@@ -19,12 +19,14 @@ class Variables:
         self.size = total_length(self.blocks)
         self.forms: dict[str, Linear] = {}
         lower, upper, start = np.empty((3, self.size))
+        self.is_integer = np.zeros(self.size, bool)
         balls, simplices = [], []
         for variable, (block, span) in zip(declared, spans(self.blocks), strict=True):
             self.forms[block.name] = Linear.columns(first + span.start, block.shape)
             lower[span] = variable.lower
             upper[span] = variable.upper
             start[span] = variable.start
+            self.is_integer[span] = variable.is_integer
             single = block.length == 1  # then either set is a box, which every method prefers
             if variable.radius is not None:
                 lower[span], upper[span] = -variable.radius, variable.radius

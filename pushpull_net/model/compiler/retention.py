@@ -12,7 +12,8 @@ but it shows the root more. So an agent retains unknowns only if all of these ho
 The third allows for all agents being like this one. Dense parts add up to one block, but partly reduced ones lie side
 by side, and the root's elimination joins each to every other.
 
-A masked agent never retains any, since no other agent adds to those entries, and so no mask could hide them.
+A masked agent never retains any, since no other agent adds to those entries, and so no mask could hide them. Nor
+does an agent with integer variables, whose part of the master problem is dense.
 """
 
 from typing import TypeVar
@@ -41,7 +42,7 @@ _found: WeakKeyDictionary[AgentPart, Indices | None] = WeakKeyDictionary()
 
 def retainable_columns(part: AgentPart) -> Indices | None:
     """The variables of the components in which this agent retains unknowns, or None if it retains none."""
-    if part.masked:
+    if part.masked or part.has_integers:
         return None
     if part not in _found:
         _found[part] = _retainable_columns(part)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pushpull_net.model.compiler.forms import algebra
 from pushpull_net.model.compiler.forms.columns import CURVATURE_NAMES, Columns
+from pushpull_net.model.compiler.forms.mixed_integer import NO_MASKS, REMEDY, RULE, require_mixed_integer_form
 from pushpull_net.model.compiler.forms.reduction import Labelled, Reduction, reduce_columns
 from pushpull_net.model.compiler.layout import Coupling
 from pushpull_net.model.compiler.lowering import Lowering
@@ -21,7 +22,7 @@ from pushpull_net.model.oracle.problem import LocalConstraint
 from pushpull_net.model.oracle.rounding import CONSTANT_ROW_TOLERANCE
 from pushpull_net.model.validation import limits
 from pushpull_net.model.validation.arrays import Data
-from pushpull_net.model.validation.locations import place, quoted, shape_in_words
+from pushpull_net.model.validation.locations import key_place, place, quoted, shape_in_words
 from topology_server.common.blocks import Array, Block
 from topology_server.common.errors import InputError
 
@@ -155,9 +156,21 @@ def _lower(part: AgentPart, common: Placement) -> Rows:
     form = stack(forms)
     if not form.is_finite:
         raise InputError("a constraint's numbers are too large for floating point; choose larger units")
+    if part.has_integers:
+        _check_integer_part(part)
+        require_mixed_integer_form(columns, reduction, form)
     used = np.concatenate([reduction.variables[reduction.variables < shared_size], *coupled])
     warnings = columns.warnings + reduction.warnings
     return Rows(form, columns.count, reduction, common, private, used, lowering.used_data, local, warnings)
+
+
+def _check_integer_part(part: AgentPart) -> None:
+    if part.masked:
+        raise InputError(NO_MASKS)
+    for variable in part.private:
+        if variable.radius and variable.block.length > 1:
+            where = key_place("variables", variable.name)
+            raise InputError(f"{where}: a ball is not piecewise linear, but {RULE}; {REMEDY}")
 
 
 def _cost(lowering: Lowering, part: AgentPart) -> Linear:

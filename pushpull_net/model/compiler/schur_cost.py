@@ -104,7 +104,7 @@ def _blocks_of(part: AgentPart, retainable: Indices | None, first_retained: int)
     if part.index == ROOT_AGENT:
         region = rows.common.shared.region
         blocks += [_Blocks.one(rows.common.positions[span]) for span, _ in (*region.balls, *region.simplices)]
-    if len(rows.used) <= _FEW_POSITIONS:
+    if len(rows.used) <= _FEW_POSITIONS or part.has_integers:  # A master's columns join all its positions.
         return [*blocks, _Blocks.one(rows.positions)], 0
 
     agent = agent_graph(rows)

@@ -153,6 +153,7 @@ def _own_fields(program: QuadraticProgram, shared_size: int) -> dict[str, Any]:
             [region.lower, region.upper, coupled.is_inequality, local.is_inequality],
         ),
         "helpers": 0,
+        "integers": np.zeros(0, np.intp),
         "retainable": None,
         "cones": None,
         "nonsmooth": "",

@@ -81,6 +81,8 @@ class Problem:
     # agent eliminates every local unknown, and sends keys of its positions alone.
     retainable: Indices | None = None
     masked: bool = False  # Its sums over the network are masked.
+    # These entries of v must be whole. They are all private, and only `dantzig-wolfe` heeds them.
+    integers: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     analyses: Analyses = field(default_factory=Analyses)
 
     @cached_property

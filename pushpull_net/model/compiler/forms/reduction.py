@@ -47,6 +47,7 @@ class Reduction:
     equalities: list[Labelled] = field(default_factory=list)
     domains: list[Labelled] = field(default_factory=list)  # inequalities that keep an argument in its domain
     cones: list[Labelled] = field(default_factory=list)  # each row of a form is one cone
+    cone_origins: list[Origin] = field(default_factory=list)  # the calls that need those cones
     # These definitions are evaluated, in order, to find the helpers' values.
     tightening: list[Definition] = field(default_factory=list)
     nonsmooth: str = ""
@@ -145,6 +146,8 @@ def _add_helper(found: Reduction, helper: Helper, used: Mask) -> None:
     ):
         if form is not None and form.size:
             forms.append(Labelled(label, form))
+    if conditions.cones is not None and conditions.cones.size:
+        found.cone_origins.append(helper.origin)
     found.nonsmooth = found.nonsmooth or helper.origin.function
 
 
