@@ -24,12 +24,14 @@ class Progress:
     Attributes:
         round: The number of rounds so far.
         seconds: The time since the solve began. On the simulator it is virtual time.
-        objective: The sum of the agents' costs.
+        objective: The sum of the agents' costs. With integer variables it is that of the best checked point so far.
         consensus: The relative disagreement between the agents' copies of the shared variables.
         feasibility: The largest relative violation of a constraint.
         stationarity: The relative duality gap, or the method's estimate of how far it is from stationary.
         sent: The number of messages sent between neighbours so far.
         lost: The number of those messages that were lost.
+        bound: With integer variables, the best proved bound on the optimum so far.
+        gap: With integer variables, `|objective - bound| / (1 + |objective|)`.
     """
 
     round: int
@@ -40,6 +42,8 @@ class Progress:
     stationarity: float | None
     sent: int
     lost: int
+    bound: float | None = None
+    gap: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +83,18 @@ class Iterates:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """How a run ended. Only `status == "optimal"` promises anything of the values.
+    """How a run ended. The statuses `"optimal"` and `"feasible"` come with a checked answer.
+
+    With integer variables, any point that is reported has been checked, whatever the status. Otherwise only
+    `"optimal"` promises anything of the values.
 
     Every key of the JSON that `pushpull run --json` prints is an attribute here. Values of variables and
     multipliers are arrays, so a scalar variable is an array with no dimensions. A number that is not known is NaN.
 
     Attributes:
-        status: How the run ended: `"optimal"`, `"infeasible"`, `"diverged"`, `"round_limit"`, `"disconnected"`,
-            `"agent_lost"` or `"interrupted"`.
+        status: How the run ended: `"optimal"`, `"feasible"`, `"infeasible"`, `"diverged"`, `"round_limit"`,
+            `"disconnected"`, `"agent_lost"` or `"interrupted"`. Only a problem with integer variables ends
+            `"feasible"`, which means that the point is within the option `gap` of `bound`.
         message: The ending in words, with what to try next. Its wording may change, so let a program test
             `status` and `reason`.
         method: The method that ran. It is never `"auto"`.
@@ -103,8 +111,8 @@ class Result:
         bytes: The size of all payloads sent between neighbours, lost ones included.
         absent: The names of the agents whose costs and terms are not in the problem. `message` says why.
         iterates: The points along the way, if the option `record` was given.
-        reason: The cause of the ending, such as `"unbounded"` or `"time_limit"`. It is None for `optimal` and
-            `interrupted`.
+        reason: The cause of the ending, such as `"unbounded"` or `"time_limit"`. It is None for `optimal`,
+            `feasible` and `interrupted`.
         method_reason: Why `auto` chose the method. It is empty if the method was asked for by name.
         notes: Things worth knowing, such as a warning about the problem or a fault that never came due.
         name: The scenario's name.
@@ -114,6 +122,9 @@ class Result:
         dual_radius: The radius of the ball into which `paper` projected the inequalities' multipliers, whether it
             was given or found from `slater`. It is None if there was no such projection.
         slot: The slot that was solved, if a `Connection` asked for one. Otherwise it is None.
+        bound: With integer variables, a proved bound on the optimum. It is a lower one, or an upper one if the
+            sum was maximised.
+        gap: With integer variables, `|objective - bound| / (1 + |objective|)`.
     """
 
     status: str
@@ -141,6 +152,8 @@ class Result:
     format: int = RESULT_FORMAT
     dual_radius: float | None = None
     slot: int | None = None
+    bound: float = np.nan
+    gap: float = np.nan
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the result as `pushpull run --json` prints it, with lists for arrays and None for NaN."""
@@ -194,6 +207,8 @@ def result_of(plain: dict[str, Any], history: Sequence[Progress]) -> Result:
         format=plain["format"],
         dual_radius=plain["dual_radius"],
         slot=plain.get("slot"),
+        bound=_number(plain.get("bound")),
+        gap=_number(plain.get("gap")),
         iterates=_iterates(plain["iterates"]) if "iterates" in plain else None,
     )
 

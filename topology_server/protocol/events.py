@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
 from topology_server.common.blocks import Array
+from topology_server.protocol.rounds import integer_gap
 
 BINS_PER_DOUBLING = 64  # The bins for each doubling of the round count; 100,000 rounds make under 800 bins.
 MOST_ENDINGS = 100  # The operator is shown the endings of so many solves.
@@ -39,6 +40,10 @@ class Sample:
     bytes: int = 0  # sent between neighbours so far
     own: Effort = Effort()  # The method's own effort leaves out the overhead, which is mostly the audits'.
     bound: float | None = None  # on the optimum, in a solve with integer variables
+
+    @property
+    def gap(self) -> float | None:
+        return integer_gap(self.objective, self.bound)
 
 
 def same_bin(round: int, other: int) -> bool:
