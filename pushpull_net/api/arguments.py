@@ -96,6 +96,7 @@ _CHECKS: dict[str, Check] = {
     "processes": _count,
     "jobs": _count,
     "slot": _slot,
+    "gap": _converted(Annotated[float, Field(ge=0, allow_inf_nan=False)], "a number from 0 up, such as 0.01"),
     "join_wait": _seconds,
     "server_wait": _seconds,
     "allow_code": _switch,

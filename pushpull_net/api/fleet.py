@@ -81,7 +81,12 @@ class Fleet:
             raise
 
     def solve(
-        self, *, rounds: int | None = None, time_limit: float | None = None, progress: Listener | None = None
+        self,
+        *,
+        rounds: int | None = None,
+        time_limit: float | None = None,
+        gap: float | None = None,
+        progress: Listener | None = None,
     ) -> Result:
         """Solves with the latest data, starting warm from the last answer, and returns a `Result`.
 
@@ -91,6 +96,8 @@ class Fleet:
         Args:
             rounds: The most rounds for this solve, in place of the limit that `start` was given.
             time_limit: The most seconds for this solve, in place of the limit that `start` was given.
+            gap: The relative gap at which this solve may stop if it has integer variables, in place of the one
+                that `start` was given.
             progress: A function to call with each `Progress` of this solve, in place of the one that `start` was
                 given.
 
@@ -98,12 +105,13 @@ class Fleet:
             InputError: An argument or a Parameter's new value cannot be used, or the fleet is closed.
         """
         progress = checked("progress", progress)
+        limits = {"rounds": rounds, "time_limit": time_limit, "gap": checked("gap", gap)}
         if self._model is not None:
             self._take_parameters(self._model)
 
         def solve() -> Result:
             self._trace.rows = []
-            return result_of(self._run.solve(rounds=rounds, time_limit=time_limit), self._trace.rows)
+            return result_of(self._run.solve(**limits), self._trace.rows)
 
         result = self._call(solve, progress or self._progress)
         if self._model is not None:

@@ -41,6 +41,8 @@ class Options(TypedDict, total=False):
         rounds: The most rounds that a solve may take. The default is 100,000.
         tol: The relative tolerance of the test for `optimal`. The default is 1e-6. With 0 nothing is tested, and
             the solve runs to its limit.
+        gap: The relative gap |objective - bound| / (1 + |objective|) at which a solve with integer variables may
+            stop, with the status `feasible`. The default is 0.01.
         seed: The seed from which random networks and faults are drawn. The default is 0.
         faults: Faults to inject besides the scenario's. Each is a SPEC such as `"drop probability=0.3"`, or a
             dict with the same keys and a `kind`.
@@ -73,6 +75,7 @@ class Options(TypedDict, total=False):
     engine: Literal["tcp", "sim"] | None
     rounds: int | None
     tol: float | None
+    gap: float | None
     seed: int | None
     faults: Iterable[str | Mapping[str, Any]] | None
     repair: bool | None

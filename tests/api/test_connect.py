@@ -96,7 +96,6 @@ MISTAKES = [
     ({"terms": {"demand": [x[0], 1]}}, r"terms\['demand'\]: .*cp.hstack"),
     ({"terms": {"demand": x + np.inf}}, r"terms\['demand'\]: .*infinite"),
     ({"terms": {"demand": x - cp.Parameter(name="load")}}, r"terms\['demand'\]: .*'load' has no value"),
-    ({"terms": {"demand": cp.Variable(2, integer=True)}}, r"terms\['demand'\]: .* is integer"),
     ({"terms": [x]}, "terms = .*expected a dict"),
     ({"shared": {"v": x}}, r"shared\['v'\]: .*no shared variable"),
     ({"shared": {"w": x[0]}}, r"shared\['w'\]: .* is not a CVXPY Variable"),

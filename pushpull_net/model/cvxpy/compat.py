@@ -14,6 +14,7 @@ from cvxpy.constraints.constraint import Constraint
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.solution import Solution
 
 __all__ = ["AffAtom", "Atom", "Constraint", "Elementwise"]
@@ -139,6 +140,19 @@ def weighted_entries(geo_mean: Any) -> Any:
 def sparsity_of(leaf: Any) -> Any:
     """The indices of the entries that may differ from 0, or None."""
     return getattr(leaf, "sparse_idx", None)
+
+
+def discrete_entries(variable: Any) -> tuple[Any, Any]:
+    """Masks of its boolean and of its integer entries. Each version reads a list of indices in its own way."""
+    attributes = [variable.attributes["boolean"], variable.attributes["integer"]]
+    masks = np.zeros((2, variable.size), bool)
+    if all(isinstance(attribute, bool) for attribute in attributes):
+        masks[attributes] = True
+    else:
+        for mask, indices in zip(masks, extract_mip_idx([variable]), strict=True):
+            mask[np.array(indices, np.int64).ravel()] = True
+    is_boolean, is_integer = (mask.reshape(variable.shape, order="F") for mask in masks)
+    return is_boolean, is_integer
 
 
 def reserve_ids(items: Iterable[Any]) -> None:

@@ -266,4 +266,6 @@ def _variable_table(source: Any, declared: Declared) -> Table:
         values = np.ravel(bound)[entries]
         if np.isfinite(values).any():
             table[key] = values if (values != values.flat[0]).any() else float(values.flat[0])
+    if np.broadcast_to(source.is_integer, source.symbols.shape).ravel()[entries].all():
+        table["integer"] = True
     return table

@@ -18,6 +18,7 @@ from pushpull_net.model.cvxpy.atoms.nonlinear import Nonlinear
 from pushpull_net.model.cvxpy.claims import Claims, may_be_term
 from pushpull_net.model.cvxpy.compat import AffAtom, Atom, kind_of
 from pushpull_net.model.cvxpy.forms import Form, Integers, add, flat_indices, groups, subtract
+from pushpull_net.model.cvxpy.integers import integer_entries, require_owned
 from pushpull_net.model.cvxpy.parameters import ParameterValues
 from pushpull_net.model.cvxpy.refusals import (
     OBJECTIVE_PLACE,
@@ -129,11 +130,14 @@ class Extraction:
         return self.leaves[parameter.id]
 
     def _users_variable(self, variable: cp.Variable) -> None:
-        self._variable(variable, self.claims.owners[variable.id], self._usable(variable.name()))
+        owners = self.claims.owners[variable.id]
+        require_owned(variable, owners)
+        self._variable(variable, owners, self._usable(variable.name()))
 
     def _variable(self, variable: cp.Variable, owners: Any, name: str | None) -> None:
         """One with no name is a helper variable."""
-        source = VariableSource(name or "helper", *box_of(variable), variable if name else None)
+        leaf = variable if name else None
+        source = VariableSource(name or "helper", *box_of(variable), leaf, integer_entries(variable))
         self._add_variable(variable, source, owners)
 
     def _add_variable(self, variable: cp.Variable, source: VariableSource, owners: Any) -> None:
@@ -157,8 +161,20 @@ class Extraction:
                 constraints.append(variable[*batch, i, j] == variable[*batch, j, i])
         for constraint in constraints:
             self._state(constraint)
+        self._tie_to_integers(variable)
         self._name = "objective"
         self._place = OBJECTIVE_PLACE
+
+    def _tie_to_integers(self, variable: cp.Variable) -> None:
+        """A scenario's variable is integer as a whole, so the integer entries of a mixed one equal a helper that is."""
+        is_integer = integer_entries(variable).ravel()
+        owners = self.claims.owners[variable.id]
+        entries = np.flatnonzero(is_integer & np.isin(owners, owners[~is_integer]))
+        if len(entries):
+            lower, upper = (bound.ravel()[entries] for bound in box_of(variable))
+            copy = cp.Variable(len(entries))
+            self._add_variable(copy, VariableSource("helper", lower, upper, is_integer=True), owners[entries])
+            self._state(copy == cp.vec(variable, order="C")[entries])
 
     def _state(self, constraint: Any, has_dual: bool = False) -> None:
         require_supported(constraint)
@@ -392,6 +408,9 @@ def box_of(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
     ):
         if bound is not None and not isinstance(bound, cp.Expression):
             tighter(end, bound.toarray() if hasattr(bound, "toarray") else bound, out=end)
+    is_boolean, _ = compat.discrete_entries(variable)
+    lower = np.where(is_boolean, np.maximum(lower, 0), lower)
+    upper = np.where(is_boolean, np.minimum(upper, 1), upper)
     is_stored = np.eye(shape[-1], dtype=bool) if attributes["diag"] else np.ones(shape, bool)
     if not attributes["diag"] and (pattern := compat.sparsity_of(variable)) is not None:
         is_stored = np.zeros(shape, bool)

@@ -130,12 +130,13 @@ def _require_real(leaf: Any) -> None:
 
 def _check_variable(variable: cp.Variable) -> None:
     _require_real(variable)
-    for kind, remedy in ("boolean", "write bounds=[0, 1] in its place"), ("integer", "leave it out"):
-        if variable.attributes[kind] is not False and np.size(variable.attributes[kind]):
-            raise InputError(
-                f"the Variable {shown(variable)} is {kind}, and integer variables make a problem non-convex; "
-                f"to solve the continuous relaxation, find {kind}=True and {remedy}"
-            )
+    try:
+        compat.discrete_entries(variable)
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(
+            f"CVXPY cannot read which entries of {shown(variable)} are integer or boolean: {quoted(error, 200)}; "
+            "give those entries a Variable of their own"
+        ) from None
     if variable.attributes["PSD"] or variable.attributes["NSD"]:
         raise semidefinite(variable)
 

@@ -26,6 +26,7 @@ class VariableSource(SymbolSource):
     lower: Array
     upper: Array
     leaf: Any = None  # the user's Variable, or None for a helper variable
+    is_integer: Any = False  # by entry, or for all
 
 
 @dataclass(eq=False)

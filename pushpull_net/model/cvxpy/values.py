@@ -21,8 +21,13 @@ from pushpull_net.model.validation.locations import quoted
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
-_STATUS = {"optimal": cp.OPTIMAL, "infeasible": cp.INFEASIBLE, "round_limit": cp.USER_LIMIT}
-WITH_A_POINT = cp.OPTIMAL, cp.USER_LIMIT
+_STATUS = {
+    "optimal": cp.OPTIMAL,
+    "feasible": cp.OPTIMAL_INACCURATE,
+    "infeasible": cp.INFEASIBLE,
+    "round_limit": cp.USER_LIMIT,
+}
+WITH_A_POINT = cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT
 
 
 class ValueTransfer:

@@ -147,7 +147,6 @@ def test_each_solve_takes_the_parameters_present_values():
 
 x, t = cp.Variable(2, name="x"), cp.Variable(name="t")
 X = cp.Variable((2, 2), name="X", symmetric=True)
-k, b = cp.Variable(name="k", integer=True), cp.Variable(name="b", boolean=True)
 Q = np.eye(2) + 1
 
 # What is refused, words of the refusal, and what its remedy comes to.
@@ -163,8 +162,6 @@ REFUSED = {
         "nonneg=True",
         cp.Parameter(value=1, nonneg=True) * cp.abs(t),
     ),
-    "integer": (k**2, "'k' is integer.*leave it out", t**2),
-    "boolean": (b, r"'b' is boolean.*bounds=\[0, 1\]", cp.Variable(bounds=[0, 1])),
     "spectral norm": (cp.norm(X), r"'sigma_max\(X\)' needs a semidefinite cone.*fro", cp.norm(X, "fro")),
     "log_det": (-cp.log_det(X), r"'log_det\(X\)' needs a semi.*cp.log\(d\)", -cp.sum(cp.log(x))),
     "matrix_frac": (cp.matrix_frac(x, X), "semidefinite.*quad_form", cp.quad_form(x, Q)),

@@ -10,6 +10,7 @@ from pushpull_net.model.compiler.layout import Coupling, Layout
 from pushpull_net.model.compiler.placement import Variables
 from pushpull_net.model.cvxpy import compat
 from pushpull_net.model.cvxpy.extraction import box_of
+from pushpull_net.model.cvxpy.integers import integer_entries
 from pushpull_net.model.cvxpy.refusals import (
     check_leaves,
     check_problem,
@@ -114,7 +115,7 @@ class OwnProblem:
         _, declared = layout.variables[name]
         region = Variables([declared]).region
         lower, upper = (np.ravel(bound) for bound in box_of(variable))
-        if (lower > region.lower).any() or (upper < region.upper).any():
+        if (lower > region.lower).any() or (upper < region.upper).any() or integer_entries(variable).any():
             copy = variable
             variable = cp.Variable(copy.shape, name=name)
             self._take_leaves(variable)
