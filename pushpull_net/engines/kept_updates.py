@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 
 from pushpull_net.agent.checkpoint import Write
-from pushpull_net.model.compiler.compile import compile_agent
+from pushpull_net.model.compiler.compile import compile_agent, digested
 from pushpull_net.model.compiler.part import AgentPart, pack_values, unpack_values
 from pushpull_net.model.validation.arrays import Data
 from topology_server.common.errors import InputError
@@ -81,5 +81,6 @@ def _named_data(part: AgentPart) -> dict[str, Data]:
 def _own_digest(part: AgentPart) -> str:
     """It leaves out the other agents and the coupled rows, so that the updates outlive a change in the agreement."""
     data = _named_data(part)
-    own = [part.agent, part.private, part.minimize, sorted(part.terms.items()), part.subject_to]
+    private = [digested(variable) for variable in part.private]
+    own = [part.agent, private, part.minimize, sorted(part.terms.items()), part.subject_to]
     return hashlib.sha256(pack_values([own, {name: data[name] for name in sorted(data)}])).hexdigest()[:32]

@@ -148,17 +148,18 @@ def _digest(part: AgentPart, used_data: Mapping[str, Data]) -> str:
         name: s if isinstance(s, str) else type(s).__qualname__ for name, s in part.functions.items()
     }
     own = [
-        [_digested(variable) for variable in part.private],
+        [digested(variable) for variable in part.private],
         part.minimize,
         sorted(part.terms.items()),
         part.subject_to,
         sorted(functions.items()),
     ]
-    source = [part.agent, part.agents, part.shared, part.coupled, own, used_data]
+    shared = [digested(variable) for variable in part.shared]
+    source = [part.agent, part.agents, shared, part.coupled, own, used_data]
     return hashlib.sha256(pack_values(source)).hexdigest()[:32]
 
 
-def _digested(variable: Variable) -> list[object]:
+def digested(variable: Variable) -> list[object]:
     """A continuous variable has just the fields that it had before there were integer ones."""
     sets = [variable.radius, variable.simplex]
     fields: list[object] = [
