@@ -23,6 +23,7 @@ from topology_server.config.manifest import Manifest
 from topology_server.network.graphs import build_schedule
 
 TEXT_WIDTH = 105  # With its title, a row then fits 120 columns.
+GAP_FORMAT = ".3g"  # A gap is shown as a fraction, as --gap takes it.
 _MOST_LISTED = 24  # agents, variables or constraints in the text; the JSON has all
 _LONGEST_COST = 100  # characters
 _SHOWN_ENTRIES = 6  # These fit on one line.
@@ -144,7 +145,9 @@ def _block(block: Block) -> dict[str, Any]:
 
 
 def _variable(variable: Variable) -> dict[str, Any]:
-    return _block(variable.block) | {"set": _set(variable)}
+    return (
+        _block(variable.block) | {"set": _set(variable)} | ({"integer": True} if variable.is_integer else {})
+    )
 
 
 def _set(variable: Variable) -> str:
@@ -179,11 +182,15 @@ def sections_of(found: Mapping[str, Any]) -> dict[str, list[str]]:
     )
     if any(agent["functions"] for agent in agents):
         convexity = "convex, provided that its Python terms are"
+    private = f"{sizes['private']:,} private"
+    if integers := sum(map(_integer_entries, agents)):
+        private += f", of which {integers:,} integer"
+        convexity = f"not convex, since it has integer variables; its relaxation is {convexity}"
     common_data = [f"common: {list_briefly(found['data'])}"] if found["data"] else []
     return {
         "Agents": [f"{sizes['agents']:,}: {list_briefly(names)}"],
         "Variables": [
-            f"{sizes['shared']:,} shared, {sizes['private']:,} private",
+            f"{sizes['shared']:,} shared, {private}",
             *at_most([f"{_sized(variable)}: {variable['set']}" for variable in found["variables"]]),
         ],
         "Constraints": [
@@ -202,6 +209,10 @@ def sections_of(found: Mapping[str, Any]) -> dict[str, list[str]]:
         "Warnings": found["warnings"],
         "Status": ["valid"],
     }
+
+
+def _integer_entries(agent: Mapping[str, Any]) -> int:
+    return sum(variable["size"] or 1 for variable in agent["variables"] if variable.get("integer"))
 
 
 def lay_out(sections: Mapping[str, Sequence[str]]) -> str:
@@ -248,7 +259,8 @@ def _part(agent: Mapping[str, Any]) -> str:
     sense = "maximize" if "maximize" in agent else "minimize"
     local = len(agent["subject_to"])
     held = {
-        "variables": list(map(_sized, agent["variables"])),
+        "variables": [_sized(variable) for variable in agent["variables"] if not variable.get("integer")],
+        "integer variables": [_sized(variable) for variable in agent["variables"] if variable.get("integer")],
         "data": agent["data"],
         "terms in": agent["terms"],
     }

@@ -4,6 +4,7 @@ It is docs/privacy.md for one part, so change the two together. Without masks th
 method than the agreement's, so it then covers every built-in method.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,27 +41,65 @@ class _Usage(NamedTuple):
     constraints: list[str]
 
 
+class _OfIntegers(NamedTuple):
+    """The sentences that a solve with integer variables adds, under their keys of TITLES."""
+
+    server: Sequence[str] = ()
+    neighbours: Sequence[str] = ()
+    root: Sequence[str] = ()
+    limits: Sequence[str] = ()
+
+
 def disclosure(part: AgentPart, is_named: bool) -> dict[str, list[str]]:
     """Sentences under each key of TITLES. Without `is_named`, it is not known which agent has the part."""
     usage = _usage(lower_agent(part))
     if part.masked:
         return _under_masks(part, usage, is_named)
+    of_integers = _of_integers(part, usage)
     return {
         "server": [
             *_footprint(part, usage),
             "Its estimates of shared variables and multipliers, its residuals and step limits, and the summed cost.",
             "Its address, process id, timing and slots, and roughly how far its data move between solves.",
+            *of_integers.server,
         ],
-        "neighbours": _to_neighbours(part, usage),
-        "root": _to_root(part, is_named),
+        "neighbours": [*_to_neighbours(part, usage), *of_integers.neighbours],
+        "root": [*_to_root(part, is_named), *of_integers.root],
         "everybody": [
             "The shared variables, the multipliers, and sums such as the objective and the totals of coupled rows.",
             "If its constraints conflict, which ones, by name or place. If it fails, the text of its error, which "
             "may quote the part. The server is told these too.",
         ],
         "never_sent": [_NEVER_SENT],
-        "limits": _limits(part, usage),
+        "limits": [*of_integers.limits, *_limits(part, usage)],
     }
+
+
+def _of_integers(part: AgentPart, usage: _Usage) -> _OfIntegers:
+    """An owner cannot tell whether another has integer variables, so a part with none is told what would follow."""
+    if not part.has_integers:
+        return _OfIntegers(
+            limits=[
+                "If another part has integer variables, one solve is many convex ones. All of the above is then "
+                "sent at many more points, which says more about this part."
+            ]
+        )
+    used = list_briefly([*usage.variables, *usage.constraints])
+    values = f", and their values in {used}" if used else ""
+    moves = (
+        "In the search for a point, agents move one at a time. So the root, and any agent that uses or relays the "
+        f"same entries, can read this part's values in {used} before and after each move. Take it that they can "
+        "follow its integer decisions."
+    )
+    return _OfIntegers(
+        server=["When it takes its turn to move, in the search for an integer point."],
+        neighbours=[
+            f"Sums for the master problem, which show the costs of the integer points that it proposes{values}.",
+            "A checksum of its integer values in the search, from which a few such values can be worked out.",
+        ],
+        root=["The totals before and after each of its moves in the search, which give that move."],
+        limits=[moves] if used else [],
+    )
 
 
 def _under_masks(part: AgentPart, usage: _Usage, is_named: bool) -> dict[str, list[str]]:
@@ -111,6 +150,8 @@ def _footprint(part: AgentPart, usage: _Usage) -> list[str]:
         said = [f"That it {sense}, and which entries it uses of: {list_briefly(used)}."]
     else:
         said = [f"That it {sense}, and uses no shared variable or coupled constraint."]
+    if part.has_integers:
+        said.append("That it has integer variables.")
     if rows.nonsmooth:
         said.append(f"That it uses {rows.nonsmooth}, which is not smooth.")
     if used and (part.masked or not is_cheap(part.layout.width)):
@@ -166,7 +207,10 @@ def _limits(part: AgentPart, usage: _Usage) -> list[str]:
         )
     if len(part.agents) <= _FEW_AGENTS:
         said.append("Among so few agents, a sum says much about each part.")
-    said.append("With masked = true in the agreement, the sums that a neighbour relays are noise to it.")
+    if part.has_integers:
+        said.append("Masks are no remedy, since a part with integer variables is refused under them.")
+    else:
+        said.append("With masked = true in the agreement, the sums that a neighbour relays are noise to it.")
     return [*said, "With --insecure, anybody on the network can read all that is sent."]
 
 
