@@ -62,6 +62,7 @@ def take_over(folder: Path, manifest: Manifest) -> tuple[dict[str, Any], Earlier
         for name in (files.TRACE, files.ESTIMATES, files.PRIVATE, files.EVENTS, files.FAULTS, files.RESULTS):
             _drop_cut_line(folder / name)
         _drop_cut_event(folder / files.EVENTS)
+        _widen_trace(folder / files.TRACE)
 
         _keep_ending(folder)
         latest = _complete_results(folder)
@@ -99,6 +100,20 @@ def _drop_cut_event(path: Path) -> None:
             if not files.ends_within_a_cell(row):
                 whole = file.tell()
     os.truncate(path, whole)
+
+
+def _widen_trace(path: Path) -> None:
+    """Gives an earlier release's trace the columns that it lacks. No cell of it has a comma or a line break."""
+    if not path.exists():
+        return
+    added = files.TRACE_COLUMNS[-files.NEWEST_TRACE_COLUMNS :]
+    with path.open(encoding="utf-8-sig", errors="replace") as table:
+        header = table.readline().rstrip("\n").split(",")
+        if len(header) + len(added) != 1 + len(files.TRACE_COLUMNS):
+            return
+        widened_end = "," * len(added) + "\n"
+        rows = table.read().replace("\n", widened_end)
+    files.replace_file(path, files.csv_text([[*header, *added]]) + rows)
 
 
 def _result_lines(folder: Path) -> Iterator[bytes]:

@@ -30,7 +30,9 @@ FIGURE_PREFIX = "figure-"
 FIGURE_KINDS = ("png", "pdf", "svg")
 TRACE_COLUMNS = (
     "round", "seconds", "objective", "consensus", "feasibility", "stationarity", "sent", "lost", "bytes",
+    "bound", "gap",
 )  # fmt: skip
+NEWEST_TRACE_COLUMNS = 2  # The trace of an earlier release lacks so many of the last.
 EVENT_COLUMNS = ("round", "seconds", "kind", "text", "fault")
 FAULT_COLUMNS = ("id", "fault", "live", "began", "ended", "outcome")
 SOLVE_COLUMNS = ("status", "method", "rounds", "seconds", "objective", "bytes", "absent", "slot")

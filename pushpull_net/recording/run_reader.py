@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from pushpull_net.methods.registry import traits_of
 from pushpull_net.recording import folder_format as files
 from pushpull_net.recording.logged_faults import faults_in_log, migrated_log
 from topology_server.common.blocks import Array, Block, entry_labels, total_length
@@ -70,6 +71,11 @@ class StoredRun:
     def method(self) -> str:
         """The method that ended the run, which may have taken over from the one that it began with."""
         return (self.result or {}).get("method") or self.settings["method"]
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether its method is one for integer variables, which reports checked points and a bound."""
+        return traits_of(self.method).takes_integers
 
     @property
     def reason(self) -> Reason | None:
@@ -179,21 +185,28 @@ class _Tables:
         self.solves: list[dict[str, str]] = []
         if description.get("repeat"):
             self.solves = read_solves(folder)
-            trace = files.table_rows(folder / files.TRACE, 1 + len(files.TRACE_COLUMNS))
+            width = 1 + len(files.TRACE_COLUMNS)
+            trace = files.table_rows(folder / files.TRACE, width, files.NEWEST_TRACE_COLUMNS)
             traced = {int(row[0]) for row in trace}
             ended = {int(row["solve"]) for row in self.solves}
             self.solve = max({description.get("solve", 1)} | traced | ended)
 
-    def rows(self, name: str, width: int, added: int = 0) -> Iterator[list[str]]:
-        return (row for solve, row in self.all_rows(name, width, added) if solve == (self.solve or 1))
+    def rows(self, name: str, width: int, added: int = 0, optional: int = 0) -> Iterator[list[str]]:
+        rows = self.all_rows(name, width, added, optional)
+        return (row for solve, row in rows if solve == (self.solve or 1))
 
-    def all_rows(self, name: str, width: int, added: int = 0) -> Iterator[tuple[int, list[str]]]:
-        """Each row with its solve. The last `added` columns came with format 2, and are empty in an older folder."""
+    def all_rows(
+        self, name: str, width: int, added: int = 0, optional: int = 0
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Each row with its solve. Columns that an older folder lacks are empty.
+
+        The header says whether the last `optional` are there. The `added` before them came with format 2.
+        """
         path = self._folder / name
         if self.solve is not None:
-            return ((int(row[0]), row[1:]) for row in files.table_rows(path, 1 + width))
+            return ((int(row[0]), row[1:]) for row in files.table_rows(path, 1 + width, optional))
         lacking = added if self._format == 1 else 0
-        return ((1, row + [""] * lacking) for row in files.table_rows(path, width - lacking))
+        return ((1, row + [""] * lacking) for row in files.table_rows(path, width - lacking, optional))
 
 
 def _read_faults(
@@ -246,7 +259,8 @@ def _number(cell: str) -> float:
 
 def _read_trace(tables: _Tables) -> dict[str, Array]:
     columns = files.TRACE_COLUMNS
-    rows = [list(map(_number, row)) for row in tables.rows(files.TRACE, len(columns), added=1)]
+    cells = tables.rows(files.TRACE, len(columns), added=1, optional=files.NEWEST_TRACE_COLUMNS)
+    rows = [list(map(_number, row)) for row in cells]
     table = np.reshape(rows, (len(rows), len(columns)))
     trace = dict(zip(columns, table.T, strict=True))
     return trace if tables.solve is None else _across_restarts(trace)

@@ -217,6 +217,8 @@ def test_it_goes_on_in_a_folder_of_the_second_release(tmp_path, first_number):
         server.solve(10, slot=3)
     run = read_run(folder)
     assert solves(folder) == [1, 2, 10]
+    trace = pd.read_csv(folder / "trace.csv")
+    assert trace.columns[-3:].tolist() == ["bytes", "bound", "gap"] and trace["bytes"].notna().all()
     assert (run.solves[:2], run.faults, run.log[:-1]) == (before.solves, before.faults, before.log)
     assert [result for _, result in read_results(folder)][:2] == results
     # The scenario there is of the earlier solves, so it gives no optimum for this one.
