@@ -85,8 +85,8 @@ class Iterates:
 class Result:
     """How a run ended. The statuses `"optimal"` and `"feasible"` come with a checked answer.
 
-    With integer variables, any point that is reported has been checked, whatever the status. Otherwise only
-    `"optimal"` promises anything of the values.
+    With integer variables, a solve that a limit or a stall ends gives its best checked point, if it has one. No other
+    ending promises anything of the values.
 
     Every key of the JSON that `pushpull run --json` prints is an attribute here. Values of variables and
     multipliers are arrays, so a scalar variable is an array with no dimensions. A number that is not known is NaN.

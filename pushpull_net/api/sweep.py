@@ -52,6 +52,9 @@ def sweep(
     scored, and `notes` has the run's notes as one text, with ` | ` between them. After Ctrl-C it warns, and returns
     the runs that had finished.
 
+    With integer variables a dict also has the run's `bound` and `gap`. `error` and `distance` are then None unless
+    a solve with no fault and `gap=0` proves an optimum.
+
     Args:
         scenario: A `Scenario`, or anything that `load` takes.
         methods: The methods to compare, as names, import paths or subclasses of `Method`. Settings may follow a

@@ -15,7 +15,7 @@ from pushpull_net.model.scenario import Scenario
 from pushpull_net.recording.observers import Viewing
 from pushpull_net.recording.trajectory import Trajectory
 from pushpull_net.report.convergence import Curve, Scorer, effort_to_target, larger_error
-from pushpull_net.report.sweeps.table import NOTE_SEPARATOR, TO_TARGET, Row
+from pushpull_net.report.sweeps.table import NOTE_SEPARATOR, OF_INTEGERS, TO_TARGET, Row
 from topology_server.common.blocks import finite_or_none
 from topology_server.coordination.rounds.phases import next_reading
 from topology_server.protocol.events import Effort, Event, Notice, Sample
@@ -116,13 +116,14 @@ class CaseRunner:
             "distance": finite_or_none(final["distance"].item()),
         }
         row["notes"] = NOTE_SEPARATOR.join(self._notes(row, result, trajectory))
+        bounds = {key: result[key] for key in OF_INTEGERS} if self.scenario.manifest.has_integers else {}
         if not self._wants_curves:
-            return row, {}
+            return row | bounds, {}
         curve = self._curve(trajectory, efforts, answer, scorer)
         if self._target is not None:
             spent = effort_to_target(curve, self._target)
             row |= dict.fromkeys(TO_TARGET) if spent is None else dict(zip(TO_TARGET, spent, strict=True))
-        return row, _thinned(curve)
+        return row | bounds, _thinned(curve)
 
     def _scorer(self, result: Mapping[str, Any]) -> Scorer:
         absent = tuple(result["absent"])
@@ -147,6 +148,10 @@ class CaseRunner:
         if row["status"] == "optimal" and (row["error"] or 0) >= self._target:
             notes.append(
                 "it ended optimal before its error was below the target; a lower --tol lets it go on"
+            )
+        if row["status"] == "feasible" and (row["error"] or 0) >= self._target:
+            notes.append(
+                "it ended feasible before its error was below the target; a lower --gap lets it go on"
             )
         if trajectory.recording.density < _TARGET_DENSITY:
             notes.append("to fit in memory, the target was tested in fewer rounds than usual")

@@ -12,7 +12,7 @@ from pushpull_net.model.validation.locations import place, quoted
 from topology_server.common.errors import InputError, suggestion
 
 # These settings of a run bear on how a method fares. The faults and the seeds are the same for every series.
-RUN_SETTINGS = ("repair", "tol", "rounds", "time_limit", "lookahead", "deadline")
+RUN_SETTINGS = ("repair", "tol", "rounds", "time_limit", "lookahead", "deadline", "gap")
 # With this before it, a key is the run's setting even if the method has an option of that name.
 _OF_THE_RUN = "run."
 _KEY = re.compile(r"([\w.-]+)\s*=\s*")
@@ -151,7 +151,7 @@ def _set(series: Series, typed_key: str, value: Any, options: Sequence[str]) -> 
 
 def _options_of(method: str | None) -> list[str]:
     """The names of a method's options. To name a method is consent to load it."""
-    if method is None or method.lower() in ("auto", "newton"):
+    if method is None or method.lower() in ("auto", "newton", registry.INTEGER_METHOD):
         return []
     name = method.lower() if method.lower() in registry.BUILT_IN else method
     return list(registry.method_class(name, allow_code=True).defaults)

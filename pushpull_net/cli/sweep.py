@@ -19,8 +19,18 @@ from pushpull_net.api.sweep import LEVELS, SEEDS, VARY, Sweep
 from pushpull_net.cli.support.options import json_option, method_options
 from pushpull_net.cli.support.summary import exit_code
 from pushpull_net.model.scenario import load_scenario
-from pushpull_net.report.sweeps.table import SCORES, Row, Study, series_notes, summarise, table_text
+from pushpull_net.model.summary import GAP_FORMAT
+from pushpull_net.report.sweeps.table import (
+    SCORES,
+    Row,
+    Study,
+    series_notes,
+    success_word,
+    summarise,
+    table_text,
+)
 from topology_server.common.errors import InputError
+from topology_server.protocol.messages import SOLVED
 
 _SECONDS_BETWEEN_LINES = 2.0  # of progress, where there is no terminal to draw a bar on
 _COLUMNS = {
@@ -34,6 +44,7 @@ _COLUMNS = {
     "max_error": ("worst error", ".1e"),
     "other_endings": ("other endings", "s"),
 }
+_GAP_COLUMNS = {"median_gap": ("median gap", GAP_FORMAT), "max_gap": ("worst gap", GAP_FORMAT)}
 _TARGET_COLUMNS = {
     "target_rate": ("reached", ".0%"),
     "rounds_to_target": ("rounds to target", ",.0f"),
@@ -77,7 +88,9 @@ def _repeatable_method(command: click.Command) -> click.Command:
 @click.option("--engine", type=click.Choice(["sim", "tcp"], False), default="sim", show_default=True)
 @method_options
 @click.option(
-    "--require-optimal", is_flag=True, help="Exit 1 unless all runs end optimal with every fault due."
+    "--require-optimal",
+    is_flag=True,
+    help="Exit 1 unless all runs end optimal or feasible, with every fault due.",
 )
 @json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print the table as CSV.")
@@ -123,19 +136,21 @@ def command(
     elif as_csv:
         click.echo(table_text(rows), nl=False)
     else:
-        _print_tables(rows, sweep.study)
+        _print_tables(rows, sweep.study, success_word(runs))
     for note in notes:
         _note(note)
 
-    failed = sum(run["status"] != "optimal" for run in runs)
+    failed = sum(run["status"] not in SOLVED for run in runs)
     untried = sum(run["faults_not_due"] > 0 for run in runs)
+    has_integers = scenario.manifest.has_integers
     is_interrupted = len(runs) < len(sweep.cases)
     if is_interrupted:
         _note(f"interrupted after {len(runs)} of {len(sweep.cases)} runs")
     if runs and sweep.optimum is None:
-        _note("no optimum was found without faults, so errors are left out")
+        verb = "proved" if has_integers else "found"
+        _note(f"no optimum was {verb} without faults, so errors are left out")
     if failed and require_optimal:
-        _note(f"{failed} of {len(runs)} runs did not end optimal")
+        _note(f"{failed} of {len(runs)} runs did not end optimal{' or feasible' if has_integers else ''}")
     if untried:
         _note(f"{untried} of {len(runs)} runs ended before one of their faults came due")
     if runs and flags["out"]:
@@ -179,9 +194,13 @@ def _progress(total: int) -> Iterator[Callable[[Row], None]]:
         yield show
 
 
-def _print_tables(rows: Sequence[Row], study: Study) -> None:
+def _print_tables(rows: Sequence[Row], study: Study, success: str) -> None:
     """The target has a table of its own, since one table would be too wide for a terminal."""
-    columns = _COLUMNS if study.score == "last" else _COLUMNS | {"score": ("score", "s")}
+    columns = _COLUMNS | {"success_rate": (success, ".0%")}
+    if study.score != "last":
+        columns["score"] = ("score", "s")
+    if any("max_gap" in row for row in rows):
+        columns |= _GAP_COLUMNS
     _print_table(rows, study.level_label, columns)
     if study.target is not None:
         click.echo(

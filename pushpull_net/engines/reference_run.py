@@ -18,19 +18,23 @@ def reference_result(
 ) -> dict[str, Any] | None:
     """The result at the tightest tolerance at which `auto` ends `optimal`, or None if there is no such tolerance.
 
-    Each tolerance is tried for at most `time_limit` seconds. Like any run, it raises InputError if the scenario
-    names Python code that is not allowed, or if no method can take the problem.
+    A `feasible` point is no optimum, so an integer solve is allowed no gap, and goes on until it has closed that or
+    stalls. Each tolerance is tried for at most `time_limit` seconds. Like any run, it raises InputError if the
+    scenario names Python code that is not allowed, or if no method can take the problem.
     """
     calm = copy.copy(scenario)
     calm.manifest = replace(scenario.manifest, faults=())
     leaves = [{"kind": "leave", "agent": agent} for agent in absent]
-    for tol in REFERENCE_TOLERANCES:
+    # What keeps an integer solve from `optimal` is its duality gap, which a second try would not close.
+    tolerances = [max(REFERENCE_TOLERANCES)] if scenario.manifest.has_integers else REFERENCE_TOLERANCES
+    for tol in tolerances:
         run = Run(
             calm,
             lambda _: None,
             method="auto",
             engine="sim",
             tol=tol,
+            gap=0.0,
             faults=leaves,
             time_limit=time_limit,
             allow_code=allow_code,

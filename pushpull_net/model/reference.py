@@ -17,11 +17,16 @@ from topology_server.common.errors import InputError
 
 _RELATIONS = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
 _TOLERANCES = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+# Branch and bound may take for ever, and a point whose gap is still open is no optimum.
+MILP_SECONDS = 20.0
 
 
 @dataclass(frozen=True)
 class Reference:
-    """Values are arrays of the declared shapes. Without an optimum they are absent, and `objective` is NaN."""
+    """Values are arrays of the declared shapes. Without an optimum they are absent, and `objective` is NaN.
+
+    A problem with integer variables has no multipliers, so those are NaN.
+    """
 
     status: str  # CVXPY's, such as "optimal", "optimal_inaccurate", "infeasible" or "unbounded"
     objective: float  # as a result has it: the sum that was maximised, if it was
@@ -34,10 +39,11 @@ class Judgement(NamedTuple):
     """The worst over all agents' own points. `optimal` promises 1e-5 for both at the default tolerance."""
 
     objective_error: float  # relative to 1 + |optimum|
-    violation: float  # relative to 1 + |rhs|
+    violation: float  # relative to 1 + |rhs|, or an integer variable's distance from a whole number
 
 
 def solve_reference(scenario: Scenario) -> Reference:
+    """With integer variables it is HiGHS's proved optimum, and InputError is raised unless the problem is linear."""
     return _Central(scenario).solve()
 
 
@@ -81,6 +87,7 @@ class _Central:
         self.cp = cvxpy
         self.bounds: list[Any] = []
         self.rows: list[tuple[Any, str, Any]] = []
+        self.integers: list[Any] = []
         parts = list(scenario.parts.values())
         self.shared = self._declare(parts[0].shared)
         self.private = {part.agent: self._declare(part.private) for part in parts}
@@ -112,6 +119,8 @@ class _Central:
         for variable in declared:
             variables[variable.name] = cp.Variable(variable.block.shape)
             entries = cp.vec(variables[variable.name], order="C")
+            if variable.is_integer:
+                self.integers.append(entries)
             for bound, sign in ((variable.lower, -1), (variable.upper, 1)):
                 bound = np.broadcast_to(bound, entries.shape)
                 if (finite := np.flatnonzero(np.isfinite(bound))).size:
@@ -124,20 +133,22 @@ class _Central:
         return variables
 
     def solve(self) -> Reference:
-        from pushpull_net.model.cvxpy.compat import SOLVE_OPTIONS  # it imports CVXPY
-
         cp = self.cp
         rows = [
             _RELATIONS[sense](cp.Expression.cast_to_const(left), right) for left, sense, right in self.rows
         ]
-        problem = cp.Problem(cp.Minimize(self.cost), [*self.bounds, *rows])
+        # CVXPY would refuse a fractional value for an integer Variable, and `judge` has to assign one.
+        whole = [entries == cp.Variable(entries.shape, integer=True) for entries in self.integers]
+        problem = cp.Problem(cp.Minimize(self.cost), [*self.bounds, *rows, *whole])
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it
-                problem.solve(solver="CLARABEL", **_TOLERANCES, **SOLVE_OPTIONS)
+                self._run_solver(problem)
         except cp.SolverError:
             return Reference("solver_error", np.nan, {}, {}, {})
         except cp.DCPError:
             raise InputError("CVXPY cannot see that the problem is convex as it is written") from None
+        if self.integers and problem.status == "optimal_inaccurate":  # HiGHS's time was up.
+            return Reference("user_limit", np.nan, {}, {}, {})
         if not problem.status.startswith("optimal"):
             return Reference(problem.status, np.nan, {}, {}, {})
 
@@ -149,7 +160,7 @@ class _Central:
         multipliers = {block.name: np.zeros(block.shape) for block in self.coupled}
         for block, (limited, at) in self.coupled.items():
             if len(limited):
-                multipliers[block.name].put(limited, rows[at].dual_value)
+                multipliers[block.name].put(limited, np.nan if self.integers else rows[at].dual_value)
         return Reference(
             problem.status,
             # CVXPY evaluates the cost afresh, and its point may be a hair outside a function's domain.
@@ -159,9 +170,23 @@ class _Central:
             multipliers,
         )
 
+    def _run_solver(self, problem: Any) -> None:
+        from pushpull_net.model.cvxpy.compat import SOLVE_OPTIONS  # it imports CVXPY
+
+        if not self.integers:
+            problem.solve(solver="CLARABEL", **_TOLERANCES, **SOLVE_OPTIONS)
+            return
+        is_linear = problem.is_qp() and problem.objective.expr.is_pwl()
+        if not is_linear:
+            raise InputError("HiGHS takes integer variables only where the whole problem is piecewise linear")
+        # SciPy's solver is HiGHS, and every version of CVXPY has it.
+        limits = {"mip_rel_gap": 0.0, "time_limit": MILP_SECONDS}
+        problem.solve(solver="SCIPY", scipy_options=limits, **SOLVE_OPTIONS)
+
     def violation(self) -> float:
         """The worst at the variables' present values."""
         found = [np.max(bound.violation()) for bound in self.bounds]
+        found += [np.max(np.abs(entries.value - np.round(entries.value))) for entries in self.integers]
         for left, sense, right in self.rows:
             left, right = getattr(left, "value", left), getattr(right, "value", right)
             over = {"<=": left - right, ">=": right - left, "==": abs(left - right)}[sense]

@@ -30,7 +30,8 @@ class Scorer:
     """Measures the agents' points against a reference result, whose cost is f* and whose point is x*.
 
         cost_error = |f(x) - f*| / (1 + |f*|)
-        violation  = the largest excess of a coupled or local row at x, over 1 + |its right-hand side|
+        violation  = the largest excess of a coupled or local row at x, over 1 + |its right-hand side|,
+                     or the largest distance of an integer variable from a whole number
         distance   = |v - v*| / (1 + |v*|)
 
     Here x is the first agent's copy of the shared variables and every agent's private ones, as in a result. At the
@@ -90,7 +91,9 @@ class Scorer:
                 local = _largest_violation(
                     values[:, problem.local_rows], problem.local_is_inequality, problem.local_rhs
                 )
-                violation = np.maximum(violation, local)
+                integers = own[:, self._shared + problem.integers - problem.shared_size]
+                fraction = np.abs(integers - integers.round()).max(axis=1, initial=0)
+                violation = np.max([violation, local, fraction], axis=0)
             coupled = _largest_violation(terms, first.coupled_is_inequality, first.coupled_rhs)
         return cost, np.maximum(violation, coupled)
 

@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from pushpull_net.methods.registry import traits_of
 from pushpull_net.recording.run_reader import StoredRun
 from pushpull_net.report.accuracy import Accuracy
+from pushpull_net.report.bound_figure import bound_figure
 from pushpull_net.report.curves import Curves, Panel, Plotter
 from pushpull_net.report.graphs_figure import graphs_figure
 from pushpull_net.report.timeline import solves_figure, timeline_figure
+from topology_server.common.blocks import finite_or_none
 
 _MOST_PANELS = 6
 _RESIDUALS = ("consensus", "feasibility", "stationarity")
@@ -47,8 +49,18 @@ def plates(
     quiet = "No fault held, and no message was lost."
     yield Plate("faults", "Faults and lost messages", timeline, caption if timeline else quiet)
     if runs[0].solves:
-        caption = "Every solve of the deployment. A cross marks one that did not end optimal."
+        caption = "Every solve of the deployment. A cross marks one that ended neither optimal nor feasible."
         yield Plate("solves", "From solve to solve", solves_figure(runs[0]), caption)
+
+
+def bound_plate(runs: list[StoredRun], labels: list[str], logarithmic: bool) -> Plate:
+    figure = bound_figure(runs, labels, logarithmic)
+    caption = (
+        "The optimum lies between the cost of the best checked point and the proved bound. "
+        "The gap is |cost − bound| / (1 + |cost|)."
+    )
+    absent = "The run found neither a checked point nor a bound."
+    return Plate("bound", "Cost and bound", figure, caption if figure else absent)
 
 
 def _errors(
@@ -117,7 +129,7 @@ def _entries(
                 for run, one in zip(runs, tables, strict=True)
             ],
             label,
-            None if optimum is None else float(getattr(optimum, kind)[index]),
+            None if optimum is None else finite_or_none(float(getattr(optimum, kind)[index])),
         )
         for index, label in enumerate(ends)
         if label in largest
@@ -150,4 +162,6 @@ def _residuals(plotter: Plotter, runs: list[StoredRun]) -> Plate:
         "Measures of progress, as the topology server saw them. "
         "A line breaks where its residual is not known, as while the network is split."
     )
+    if any(run.has_integers for run in runs):
+        caption += " With integer variables they are of the best checked point, and stationarity is its gap."
     return Plate("residuals", "Residuals", figure, caption if figure else "The folder holds no residuals.")

@@ -43,6 +43,8 @@ def find_optimum(scenario: Scenario, absent: Collection[str], allow_code: bool) 
     if not np.isfinite(reference.objective):
         return _by_auto(scenario, absent, allow_code, why_not_cvxpy=f"CVXPY ended {reference.status}")
     sentence = f"The optimum x* is CVXPY's, with objective {reference.objective:.8g}."
+    if any(part.has_integers for part in remaining.parts.values()):
+        sentence += " HiGHS proved it by branch and bound, on the undivided problem."
     if reference.status != "optimal":
         sentence += " CVXPY calls it inaccurate, so small errors may be its own."
     return Search(_flattened(remaining, reference), sentence)

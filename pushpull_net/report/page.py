@@ -9,7 +9,7 @@ from pushpull_net.methods.registry import traits_of
 from pushpull_net.recording.folder_format import FIGURE_KINDS, FIGURE_PREFIX, REPORT
 from pushpull_net.recording.run_reader import StoredRun, read_run
 from pushpull_net.report.accuracy import Accuracy, Searches, measure
-from pushpull_net.report.figures import Plate, plates
+from pushpull_net.report.figures import Plate, bound_plate, plates
 from pushpull_net.report.sections.answer import answers
 from pushpull_net.report.sections.log import log
 from pushpull_net.report.sections.markup import bullets, element
@@ -36,6 +36,9 @@ def write_report(
         with house_style():
             numbered = enumerate(plates(runs, accuracies, labels, logarithmic), start=1)
             sections = [_section(number, plate, out) for number, plate in numbered]
+            if any(run.has_integers for run in runs):
+                # It comes first, and every other figure keeps its number.
+                sections.insert(0, _section(0, bound_plate(runs, labels, logarithmic), out))
         (out / REPORT).write_text(_page(runs, accuracies, labels, sections), "utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"cannot write the report in {out}: {error.strerror or error}") from None

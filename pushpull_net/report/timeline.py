@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from pushpull_net.recording.run_reader import StoredRun
 from pushpull_net.report.style import COLOURS, FAULT, WIDTH, legend, plain, rounds_axis
 from topology_server.config.faults import parse_fault
+from topology_server.protocol.messages import SOLVED
 
 _MOST_FAULTS = 12  # rows in the figure, shared among its runs
 _LOSS_WINDOWS = 60
@@ -84,7 +85,7 @@ def solves_figure(run: StoredRun) -> Figure:
         np.array([float(solve[key] or "nan") for solve in run.solves])
         for key in ("solve", "objective", "rounds")
     )
-    failed = np.array([solve["status"] != "optimal" for solve in run.solves])
+    failed = np.array([solve["status"] not in SOLVED for solve in run.solves])
     absent = defaultdict[str, list[tuple[float, float]]](list)
     for at, solve in zip(number, run.solves, strict=True):
         for agent in filter(None, solve["absent"].split(", ")):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pushpull_net.model.summary import format_value, private_values
+from pushpull_net.model.summary import GAP_FORMAT, format_value, private_values
 from pushpull_net.recording.folder_format import RESULT
 from pushpull_net.recording.run_reader import StoredRun
 from pushpull_net.report.sections.faults import fault_account, faults_briefly
@@ -19,6 +19,7 @@ from pushpull_net.report.sections.markup import (
     pairs,
     table,
 )
+from topology_server.protocol.messages import SOLVED
 
 _SHOWN_ENTRIES = 6  # A vector shows this many, which fit on one line.
 _MOST_ENTRIES = 200  # Unfolded, it has this many, which is more than a week of hours.
@@ -41,7 +42,7 @@ def answers(runs: Sequence[StoredRun], labels: Sequence[str]) -> Html:
 def status_in_colour(status: str, reason: str | None) -> Html:
     """The status, with its reason where that says more."""
     text = status if reason in (None, status) else f"{status} ({reason})"
-    return element("strong", text, css_class="good" if status == "optimal" else "bad")
+    return element("strong", text, css_class="good" if status in SOLVED else "bad")
 
 
 def solve_name(solve: int, result: Mapping[str, Any]) -> str:
@@ -73,17 +74,27 @@ def _answer(run: StoredRun) -> Html:
         return joined([element("p", ending), fault_account(run)])
     which = "" if run.solve is None else f"{solve_name(run.solve, run.result)}, the latest: "
     ending = f"{which}{str(run.result['message']).rstrip('.')}."
-    pieces = [element("p", ending), *_values(run, run.result), fault_account(run)]
+    pieces = [element("p", ending), *_bound(run.result), *_values(run, run.result), fault_account(run)]
     if notes := run.result.get("notes"):
         pieces += [element("h3", "Notes"), folded([str(note) for note in notes], bullets, RESULT)]
     return joined(pieces)
+
+
+def _bound(result: Mapping[str, Any]) -> list[Html]:
+    """A result that an earlier release stored has no such keys."""
+    if result.get("bound") is None:
+        return []
+    figures = [("bound", f"{result['bound']:.8g}")]
+    if result["gap"] is not None:
+        figures.append(("gap", format(result["gap"], GAP_FORMAT)))
+    return [element("h3", "Bound on the optimum"), pairs(figures, "values")]
 
 
 def _values(run: StoredRun, result: Mapping[str, Any]) -> list[Html]:
     radius = result.get("dual_radius")
     groups = {
         "Shared variables": result["variables"],
-        "Multipliers": result["multipliers"],
+        "Multipliers, with the integers fixed" if run.has_integers else "Multipliers": result["multipliers"],
         "Radius of the inequalities' multipliers": {} if radius is None else {"dual_radius": radius},
         "Private variables": private_values(result),
     }
@@ -93,14 +104,19 @@ def _values(run: StoredRun, result: Mapping[str, Any]) -> list[Html]:
             pieces += [element("h3", title), folded(list(values.items()), _assignments, RESULT)]
     if not pieces:
         return [aside("The result has no values.")]
-    if run.status != "optimal":
-        warning = "These values are where the run stopped. They are not confirmed as a solution."
-        pieces.insert(0, element("p", warning, css_class="bad"))
+    if run.status not in SOLVED:
+        pieces.insert(0, element("p", _warning(run), css_class="bad"))
     if not groups["Private variables"] and not run.has_scenario:
         pieces.append(
             aside("A server's folder has no private variables. Any that exist stay with their agents.")
         )
     return pieces
+
+
+def _warning(run: StoredRun) -> str:
+    if run.has_integers and run.status == "round_limit" and run.reason != "mismatch":
+        return "These values are the best checked point. It is not confirmed to be within the gap that was asked for."
+    return "These values are where the run stopped. They are not confirmed as a solution."
 
 
 def _assignments(values: Sequence[tuple[str, Any]]) -> Html:

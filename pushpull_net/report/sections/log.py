@@ -19,6 +19,7 @@ from pushpull_net.report.sections.markup import (
     table,
 )
 from topology_server.protocol.events import Notice
+from topology_server.protocol.messages import SOLVED
 
 _MOST_EVENTS = 200  # The log of one solve has this many rows.
 _MOST_ALIKE = 4  # More events of one kind in one round, as when a whole group is cut off, are counted.
@@ -56,7 +57,7 @@ def _solves(run: StoredRun) -> Html:
 
 def _heading(solve: int, result: Mapping[str, Any]) -> Html:
     status = status_in_colour(result["status"], result.get("reason"))
-    has_answer = result["status"] == "optimal" and result["objective"] is not None
+    has_answer = result["status"] in SOLVED and result["objective"] is not None
     objective = f", objective {result['objective']:.8g}" if has_answer else ""
     return joined([f"{solve_name(solve, result)}: ", status, f", {result['rounds']:,} rounds{objective}"])
 

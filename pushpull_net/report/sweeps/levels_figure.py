@@ -19,8 +19,9 @@ from pushpull_net.report.sweeps.series_style import (
     seeds_in_words,
     series_style,
 )
-from pushpull_net.report.sweeps.table import TO_TARGET, Row, Study, batches, to_target
+from pushpull_net.report.sweeps.table import TO_TARGET, Row, Study, batches, success_word, to_target
 from topology_server.common.blocks import Array
+from topology_server.protocol.messages import SOLVED
 
 _Z_95 = 1.96  # The normal distribution's quantile for a two-sided interval of 95%.
 _LARGEST_ERROR = 1e6  # An error above it is drawn above the axis, and does not flatten the others.
@@ -51,7 +52,8 @@ class _LevelsPanel(NamedTuple):
 def levels_figure(study: Study, runs: Sequence[Row]) -> Figure:
     if all(run["error"] is None for run in runs):  # With no error known, no run can be said to miss a target.
         study = study._replace(target=None)
-    panels = _panels(study)
+    success = success_word(runs)
+    panels = _panels(study, success)
     rows = len(panels) // 3
     figure = Figure(figsize=(WIDTH, 2.0 * rows + 0.3), layout="constrained")
     grid = figure.subplots(rows, 3, sharex=True)
@@ -61,7 +63,7 @@ def levels_figure(study: Study, runs: Sequence[Row]) -> Figure:
         _draw_panel(axes, panel, study, by_batch, places)
     if study.target is not None:
         mark_target(grid[0, 1], study.target)
-    add_legend(figure, study, runs, _key(study, by_batch))
+    add_legend(figure, study, runs, _key(study, by_batch, success))
     return figure
 
 
@@ -76,19 +78,19 @@ def quartiles(values: Sequence[float]) -> Spread:
 
 
 def success_rate(batch: Sequence[Row]) -> Spread:
-    """The share p of n runs that ended `optimal`, in percent, within Wilson's interval:
+    """The share p of n runs that were solved, in percent, within Wilson's interval:
 
     (p + z²/2n ± z √(p (1 − p)/n + z²/4n²)) / (1 + z²/n)
     """
     n = len(batch)
-    p = sum(run["status"] == "optimal" for run in batch) / n
+    p = sum(run["status"] in SOLVED for run in batch) / n
     z = _Z_95
     centre = (p + z**2 / (2 * n)) / (1 + z**2 / n)
     radius = z * math.sqrt(p * (1 - p) / n + z**2 / (4 * n**2)) / (1 + z**2 / n)
     return Spread(100 * (centre - radius), 100 * p, 100 * p, 100 * p, 100 * (centre + radius))
 
 
-def _panels(study: Study) -> list[_LevelsPanel]:
+def _panels(study: Study, success: str) -> list[_LevelsPanel]:
     def error(label: str, key: str, also_shown: float | None = None) -> _LevelsPanel:
         def spread(batch: Sequence[Row]) -> Spread:
             values = floored(np.array([run[key] for run in batch], dtype=float))
@@ -110,7 +112,7 @@ def _panels(study: Study) -> list[_LevelsPanel]:
     names = ("rounds", study.time_label, "bytes")
     is_averaged = study.score == "average"
     panels = [
-        _LevelsPanel("optimal runs (%)", success_rate, lambda axes, _: axes.set(ylim=(-6, 106))),
+        _LevelsPanel(f"{success} runs (%)", success_rate, lambda axes, _: axes.set(ylim=(-6, 106))),
         error("error of the average" if is_averaged else "final error", "error", study.target),
         error("distance of the average" if is_averaged else "final distance", "distance"),
         *map(effort, [f"{name} in all" for name in names], ("rounds", "seconds", "bytes")),
@@ -147,8 +149,8 @@ def _draw_panel(
         # No line leads to a place that is off the scale.
         axes.plot(x, Spread(*own.T).middle, **style, markevery=[])
         for key, place, middle in zip(keys, x, np.ravel(shown.middle), strict=True):
-            is_mostly_optimal = success_rate(by_batch[key]).middle > 50
-            face = style["color"] if is_mostly_optimal else "white"
+            is_mostly_solved = success_rate(by_batch[key]).middle > 50
+            face = style["color"] if is_mostly_solved else "white"
             axes.plot(place, middle, **style, markerfacecolor=face, markeredgewidth=0.8, zorder=3)
 
 
@@ -219,11 +221,11 @@ def _level_axis(row: Sequence[Axes], levels: Sequence[float], study: Study) -> d
     }
 
 
-def _key(study: Study, by_batch: Mapping[tuple[str, float], Sequence[Row]]) -> str:
+def _key(study: Study, by_batch: Mapping[tuple[str, float], Sequence[Row]], success: str) -> str:
     seeds = seeds_in_words([len(batch) for batch in by_batch.values()])
-    key = f"Median, quartiles (thick) and range (thin) of {seeds}; the share of optimal runs has its 95% interval."
+    key = f"Median, quartiles (thick) and range (thin) of {seeds}; the share of {success} runs has its 95% interval."
     if any(success_rate(batch).middle <= 50 for batch in by_batch.values()):
-        key += " Hollow: at most half of the runs ended optimal."
+        key += f" Hollow: at most half of the runs ended {success}."
     if study.target is not None:
         key += f" The target is an error that stays below {study.target:g}, the thin black line."
     if len(study.labels) > 1:

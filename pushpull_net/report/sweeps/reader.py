@@ -30,7 +30,7 @@ _SEPARATORS = ",;\t|"
 _TEXTS = ("method", "status", "score", "notes")
 _WORDS = {"status": get_args(Status), "score": SCORES}
 _WHOLE_NUMBERS = ("seed", "round", "rounds", "bytes", "rounds_to_target", "bytes_to_target")
-_MAY_BE_EMPTY = ("error", *ERRORS, *TO_TARGET, "notes")
+_MAY_BE_EMPTY = ("error", *ERRORS, *TO_TARGET, "notes", "gap")
 _CASE = ("method", "level", "seed")
 _RUN_COLUMNS = (*_CASE, "status", "rounds", "error", "seconds", "bytes")
 _COLUMNS_SINCE_FORMAT_1 = ("score", "distance", "notes")
@@ -128,7 +128,7 @@ def _read_runs(path: Path, settings: _StoredSettings | None) -> list[Row]:
         if settings.target is not None:
             required += TO_TARGET
     with place(str(path)):
-        runs = _read_table(path, required, optional=_COLUMNS_SINCE_FORMAT_1)
+        runs = _read_table(path, required, optional=(*_COLUMNS_SINCE_FORMAT_1, "gap"))
         if not runs:
             raise InputError("it has no run")
         seen = set()

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 from pushpull_net.recording.folder_format import as_text, csv_text
 from topology_server.common.blocks import finite_or_none
+from topology_server.protocol.messages import SOLVED
 
 Row = dict[str, Any]
 
 SCORES = ("last", "average")
 TO_TARGET = ("rounds_to_target", "seconds_to_target", "bytes_to_target")
+OF_INTEGERS = ("bound", "gap")  # Only the runs of a problem with integer variables have these keys.
 NOTE_SEPARATOR = " | "
 _PARTICULARS = re.compile(r" \([^()]*\d[^()]*\)$")  # A note may end with such as "(at rounds 120, 480)".
 
@@ -40,12 +42,12 @@ def batches(runs: Iterable[Row]) -> dict[tuple[str, float], list[Row]]:
 
 
 def summarise(runs: Sequence[Row]) -> list[Row]:
-    """One row for each series and level. Rounds are of the runs that ended `optimal`, and the rest of all."""
+    """One row for each series and level. Rounds are of the runs that were solved, and the rest of all."""
     rows = []
     for (method, level), batch in batches(runs).items():
-        rounds = [run["rounds"] for run in batch if run["status"] == "optimal"]
+        rounds = [run["rounds"] for run in batch if run["status"] in SOLVED]
         errors = [run["error"] for run in batch if run["error"] is not None]
-        others = [run["status"] for run in batch if run["status"] != "optimal"]
+        others = [run["status"] for run in batch if run["status"] not in SOLVED]
         row = {
             "level": level,
             "runs": len(batch),
@@ -64,8 +66,17 @@ def summarise(runs: Sequence[Row]) -> list[Row]:
         if TO_TARGET[0] in batch[0]:
             row["target_rate"] = sum(run["rounds_to_target"] is not None for run in batch) / len(batch)
             row |= {key: finite_or_none(statistics.median(to_target(batch, key))) for key in TO_TARGET}
+        if "gap" in batch[0]:
+            gaps = [run["gap"] for run in batch if run["gap"] is not None]
+            row["median_gap"] = statistics.median(gaps) if gaps else None
+            row["max_gap"] = max(gaps, default=None)
         rows.append(row)
     return rows
+
+
+def success_word(runs: Iterable[Row]) -> str:
+    """What the runs that count as successes are called. One that ended `feasible` must not pass for optimal."""
+    return "solved" if any(run["status"] == "feasible" for run in runs) else "optimal"
 
 
 def scored_point(runs: Iterable[Row]) -> str:
