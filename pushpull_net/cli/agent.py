@@ -51,6 +51,8 @@ _OF_THE_SOLVE = (
     "rounds",
     "seconds",
     "objective",
+    "bound",
+    "gap",
     "residuals",
     "absent",
 )

@@ -44,9 +44,16 @@ class Settler:
         try:
             return Settled(manifest, resolve_settings(manifest, live_faults=live_faults, **self._flags))
         except InputError as error:
-            names = [stated.agents[agent] for agent, footprint in footprints.items() if footprint.nonsmooth]
-            whose = f" (what is not smooth is in the part of {list_briefly(names)})" if names else ""
-            raise InputError(f"{error}{whose}") from None
+            raise InputError(f"{error}{self._whose(footprints)}") from None
+
+    def _whose(self, footprints: Mapping[int, Footprint]) -> str:
+        """Names the agents whose parts narrow the choice of a method. Integer variables narrow it most."""
+        agents = self.first.manifest.agents
+        if names := [agents[agent] for agent, footprint in footprints.items() if footprint.has_integers]:
+            return f" (the integer variables are in the part of {list_briefly(names)})"
+        if names := [agents[agent] for agent, footprint in footprints.items() if footprint.nonsmooth]:
+            return f" (what is not smooth is in the part of {list_briefly(names)})"
+        return ""
 
     def _maximises_as_split(self) -> bool:
         """An agent that has never been heard from is taken to have the split's sense."""

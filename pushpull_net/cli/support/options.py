@@ -80,6 +80,9 @@ method_options = _all_of(
     click.option("--rounds", type=int, help="The round limit [100000]."),
     click.option("--tol", type=float, help="The tolerance; 0 runs to the round limit [1e-6]."),
     click.option(
+        "--gap", type=float, help="With integer variables: the relative gap at which to stop [0.01]."
+    ),
+    click.option(
         "--fault", "faults", multiple=True, metavar="SPEC", help='As "drop probability=0.3". Repeatable.'
     ),
     click.option(

@@ -5,6 +5,7 @@ import shutil
 import sys
 import time
 
+from pushpull_net.model.summary import GAP_FORMAT
 from topology_server.protocol.events import Event, Notice, Sample
 
 _TERMINAL_SECONDS = 0.1
@@ -32,7 +33,7 @@ class ProgressPrinter:
             self.say(f"round {event.round:,}: {'fault: ' if event.kind == 'fault' else ''}{event.text}")
         elif (
             isinstance(event, Sample)
-            and event.feasibility is not None
+            and (event.feasibility is not None or event.bound is not None)
             and now - self._shown_at >= (_TERMINAL_SECONDS if self._is_terminal else _LOG_SECONDS)
         ):
             self._shown_at = now
@@ -63,11 +64,16 @@ def _write(text: str) -> None:
 
 
 def _describe(sample: Sample) -> str:
-    figures = {
-        "objective": (sample.objective, ".7g"),
+    residuals = {
         "consensus": (sample.consensus, ".1e"),
         "feasibility": (sample.feasibility, ".1e"),
         "stationarity": (sample.stationarity, ".1e"),
+    }
+    # An integer solve shows only checked points, so their residuals say nothing of its progress.
+    bounds = {"bound": (sample.bound, ".7g"), "gap": (sample.gap, GAP_FORMAT)}
+    figures = {
+        "objective": (sample.objective, ".7g"),
+        **(residuals if sample.bound is None else bounds),
         "lost": (sample.lost or None, ","),
     }
     shown = [f"{name} {value:{form}}" for name, (value, form) in figures.items() if value is not None]

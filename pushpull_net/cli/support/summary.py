@@ -6,12 +6,15 @@ from typing import Any, TextIO
 
 import click
 
-from pushpull_net.model.summary import at_most, format_value, lay_out, private_values
+from pushpull_net.model.summary import GAP_FORMAT, at_most, format_value, lay_out, private_values
 from topology_server.common.errors import list_briefly
+from topology_server.protocol.messages import SOLVED
 
 
 def exit_code(status: str) -> int:
-    return {"optimal": 0, "interrupted": 130}.get(status, 1)
+    if status in SOLVED:
+        return 0
+    return 130 if status == "interrupted" else 1
 
 
 def print_result(result: Mapping[str, Any], as_json: bool, out: TextIO, said: Collection[str] = ()) -> None:
@@ -26,7 +29,7 @@ def _sections(result: Mapping[str, Any]) -> dict[str, Sequence[str]]:
     agents = len(result["agents"])
     noun = "agent" if agents == 1 else "agents"
     because = f", because {result['method_reason']}" if result["method_reason"] else ""
-    colour = "green" if result["status"] == "optimal" else "red"
+    colour = "green" if result["status"] in SOLVED else "red"
     residuals = (f"{name} {value:.1e}" for name, value in result["residuals"].items() if value is not None)
     return {
         "Solve": [f"{result['solve']:,}"] if "solve" in result else [],
@@ -34,6 +37,8 @@ def _sections(result: Mapping[str, Any]) -> dict[str, Sequence[str]]:
         "Absent": [list_briefly(result["absent"])] if result["absent"] else [],
         "Method": [result["method"] + because],
         "Objective": [format_value(result["objective"])],
+        "Bound": [format_value(result["bound"])] if result["bound"] is not None else [],
+        "Gap": [format(result["gap"], GAP_FORMAT)] if result["gap"] is not None else [],
         "Variables": _assignments(result["variables"]),
         "Private": _assignments(private_values(result)),
         "Multipliers": _assignments(result["multipliers"]),
