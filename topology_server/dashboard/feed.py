@@ -31,12 +31,12 @@ LATEST_POINTS = 100  # that are never thinned
 MAX_NOTICES = 500
 MAX_LINES = 24  # agents with a line of their own; the lowest and highest of all are drawn too
 VIEW_SECONDS = 0.2  # for which one view of the network serves every browser
-_RESULT_KEYS = ("status", "message", "objective")
+_RESULT_KEYS = ("status", "message", "objective", "bound", "gap")
 _NOTICE_KEYS = ("solve", "round", "seconds", "kind", "text")
 
 
 class _Point(NamedTuple):
-    figures: tuple[Any, ...]  # the round, the objective and the three residuals
+    figures: tuple[Any, ...]  # the round, the objective, the three residuals, and any bound with its gap
     estimates: Array  # by line and entry
 
 
@@ -146,7 +146,8 @@ class Feed:
             extremes = np.fmin.reduce(estimates), np.fmax.reduce(estimates)
             estimates = np.vstack([estimates[self._lines], *extremes])
         residuals = sample.consensus, sample.feasibility, sample.stationarity
-        figures = sample.round, sample.objective, *residuals
+        bounds = () if sample.bound is None else (sample.bound, sample.gap)
+        figures = sample.round, sample.objective, *residuals, *bounds
         return _Point(figures, estimates)
 
     def _thin(self) -> None:
@@ -197,6 +198,8 @@ class Feed:
             "method_reason": settings.method_reason if self._is_settled else "",
             "diminishing": settings.traits.has_diminishing_steps,
             "tol": settings.tol,
+            "has_bound": settings.traits.takes_integers,
+            "gap": settings.gap,
             "allowance": None if method == "auto" else settings.traits.allowance,
             "has_links": self._has_links,
             "agents": self._manifest.agents,

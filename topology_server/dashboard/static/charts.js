@@ -1,12 +1,29 @@
 // The residuals and the agents' estimates by round, with their legends, and a word on any figure that is missing.
+// A solve with integer variables has its cost and its bound in the place of the residuals.
 
-import { byId, count, element, number, setText, shorten } from "./page.js";
-import { Plot, colour, decades, logOrGap, plainValues } from "./plot.js";
+import { byId, count, element, number, setAttribute, setText, shorten } from "./page.js";
+import { Plot, colour, decades, logOrGap, plainValues, steppedValues } from "./plot.js";
 
 const RESIDUAL_TONES = { consensus: "--blue", feasibility: "--amber", stationarity: "--violet" };
 const RESIDUALS = Object.keys(RESIDUAL_TONES);
+const BOUND_TONES = { objective: "--blue", bound: "--amber" };
 const AGENT_COLOURS = ["#2f7ed8", "#e8830c", "#1f9e6e", "#d64550", "#9467d6", "#1aa6b7", "#c2569c", "#8f8f24"];
 const LATEST_POINTS = 80;
+
+const RESIDUALS_CHART = {
+  title: "Residuals",
+  description: "Residuals by round, on a log scale",
+  tones: RESIDUAL_TONES,
+  scale: (run) => decades("residual (log scale)", (run.allowance ?? 0) * run.tol),
+  lines: (points) => RESIDUALS.map((name) => points.map((point) => logOrGap(point[name]))),
+};
+const BOUNDS_CHART = {
+  title: "Cost and bound",
+  description: "The cost of the best checked point, and the bound on the optimum, by round",
+  tones: BOUND_TONES,
+  scale: () => steppedValues("objective"),
+  lines: (points) => Object.keys(BOUND_TONES).map((name) => points.map((point) => point[name])),
+};
 
 // Only a fault's rule is solid, so that it shows through any other in the same round.
 const FAULT = { label: "fault", tone: "--red", dashes: [], style: "" };
@@ -31,7 +48,8 @@ function legendEntry({ label, tone, style = "" }) {
 
 export class Charts {
   constructor(run) {
-    this.residualsPlot = null;
+    this.progressPlot = null;
+    this.linesOf = null;
     this.estimatesPlot = null;
     this.layout = "";
     this.drawn = "";
@@ -39,6 +57,7 @@ export class Charts {
     byId("entry").replaceChildren(...run.entries.map((label, index) => new Option(label, index)));
     byId("estimates-section").hidden = run.entries.length === 0;
     this.makeResidualsLegend();
+    this.makeBoundsLegend();
     this.makeEstimatesLegend(run);
   }
 
@@ -56,6 +75,18 @@ export class Charts {
       this.resetKey,
     ];
     byId("residuals-legend").replaceChildren(...keys.map((key) => key.item));
+  }
+
+  makeBoundsLegend() {
+    this.allowedGap = element("b", { id: "allowed-gap" });
+    const keys = [
+      { label: "cost of the best checked point", tone: BOUND_TONES.objective },
+      { label: "bound", tone: BOUND_TONES.bound },
+      FAULT,
+      HEALED,
+    ];
+    const items = keys.map((key) => legendEntry(key).item);
+    byId("bounds-legend").replaceChildren(...items, element("li", {}, "stops at a gap of ", this.allowedGap));
   }
 
   makeEstimatesLegend({ agents, lines }) {
@@ -83,10 +114,11 @@ export class Charts {
     const { run, network, points, estimates, entry, notices } = shown;
     this.suitAxis(run);
     byId("entry").disabled = !shown.isConnected;
-    setText(byId("residuals-note"), whyNoResiduals(shown));
+    setText(byId("residuals-note"), run.has_bound ? whyNoGap(shown) : whyNoResiduals(shown));
     setText(byId("estimates-note"), whyNoEstimates(shown));
 
-    const layout = [byId("residuals").clientWidth, byId("axis").value, entry, run.allowance, colour("--ink")].join();
+    const width = byId("residuals").clientWidth;
+    const layout = [width, byId("axis").value, entry, run.allowance, run.has_bound, colour("--ink")].join();
     const latest = [points.at(-1), estimates.at(-1), notices.at(-1)];
     const drawn = JSON.stringify([layout, network.solve, network.round, points.length, latest]);
     if (drawn === this.drawn) return;
@@ -111,8 +143,13 @@ export class Charts {
   build(run, entry) {
     this.destroy();
     const isLog = byId("axis").value === "log";
-    const scale = decades("residual (log scale)", (run.allowance ?? 0) * run.tol);
-    this.residualsPlot = new Plot(byId("residuals"), Object.values(RESIDUAL_TONES), isLog, scale);
+    const chart = run.has_bound ? BOUNDS_CHART : RESIDUALS_CHART;
+    setText(byId("progress-title"), chart.title);
+    setAttribute(byId("residuals"), "aria-label", chart.description);
+    byId("residuals-legend").hidden = run.has_bound;
+    byId("bounds-legend").hidden = !run.has_bound;
+    this.linesOf = chart.lines;
+    this.progressPlot = new Plot(byId("residuals"), Object.values(chart.tones), isLog, chart.scale(run));
     if (run.entries.length === 0) return;
     this.estimatesPlot = new Plot(byId("estimates"), this.tones, isLog, plainValues(shorten(run.entries[entry], 26)));
   }
@@ -127,9 +164,8 @@ export class Charts {
       lastRound: Math.max(shown.network.round, rounds.at(-1) ?? 0),
       marks,
     };
-    const residualLines = RESIDUALS.map((name) => points.map((point) => logOrGap(point[name])));
     const estimateLines = this.tones.map((_, line) => estimates.map((row) => row[line]));
-    this.residualsPlot.draw(rounds, residualLines, frame);
+    this.progressPlot.draw(rounds, this.linesOf(points), frame);
     this.estimatesPlot?.draw(rounds, estimateLines, frame);
   }
 
@@ -138,13 +174,14 @@ export class Charts {
     for (const [name, key] of this.residualKeys) setText(key.value, number(points.at(-1)?.[name], 2));
     setText(this.toleranceKey.value, `${run.allowance} × tol = ${number(run.allowance * run.tol, 2)}`);
     this.toleranceKey.item.hidden = run.tol === 0 || run.allowance === null;
+    setText(this.allowedGap, number(run.gap, 3));
     this.resetKey.item.hidden = !marks.some((mark) => mark.label === RESET.label);
     const known = estimates.at(-1)?.filter((value) => value !== null) ?? [];
     setText(this.spread, number(known.length ? Math.max(...known) - Math.min(...known) : null, 2));
   }
 
   destroy() {
-    this.residualsPlot?.destroy();
+    this.progressPlot?.destroy();
     this.estimatesPlot?.destroy();
   }
 }
@@ -171,6 +208,16 @@ function whyNoResiduals(shown) {
   if (shown.network.split) return "What is unknown cannot be measured while the network is split.";
   if (shown.network.is_summing) return "What is unknown has not been summed yet.";
   return "What is unknown will show once the trackers have mixed.";
+}
+
+function whyNoGap({ network, points }) {
+  const { objective = null, bound = null } = points.at(-1) ?? {};
+  if (objective !== null && bound !== null) return "";
+  if (network.state === "waiting" && !network.status) return "The solve is waiting for its agents.";
+  let missing = "no checked point and no bound";
+  if (objective !== null) missing = "no bound";
+  if (bound !== null) missing = "no checked point";
+  return network.status ? `The solve ended with ${missing}.` : `There is ${missing} yet.`;
 }
 
 function whyNoEstimates(shown) {

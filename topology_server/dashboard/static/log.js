@@ -68,6 +68,7 @@ function makeGroup(solve) {
 }
 
 // The message of an `optimal` ending says much the same under every solve, unless it tells who was absent and why.
+// That of a `feasible` one has its gap.
 function drawEnding(group, ending) {
   const slot = ending?.slot ?? null;
   showText(group.slot, slot === null ? "" : `slot ${slot}`);

@@ -14,7 +14,7 @@ export const logOrGap = (value) => (value > 0 ? Math.log10(value) : null);
 const superscript = (power) => [...String(power)].map((sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻").join("");
 
 export class Plot {
-  // The `scale` is from `decades` or `plainValues`.
+  // The `scale` is from `decades`, `plainValues` or `steppedValues`.
   constructor(box, tones, isLogOfRounds, scale) {
     this.place = (round) => (isLogOfRounds ? Math.log10(Math.max(round, 1)) : round);
     this.level = scale.level;
@@ -23,7 +23,7 @@ export class Plot {
     const show = (plot) => plot.data[0].length <= MOST_DOTS;
     const series = tones.map((tone) => {
       const stroke = () => colour(tone);
-      return { stroke, width: 1.6, points: { show, size: 4, fill: stroke } };
+      return { stroke, width: 1.6, points: { show, size: 4, fill: stroke }, ...scale.line };
     });
     const options = {
       width: box.clientWidth,
@@ -110,6 +110,11 @@ export function decades(label, line) {
 
 export function plainValues(label) {
   return { level: null, range: plainRange, axis: axis(label, { size: widthOfTicks, space: 26, values: plainTicks }) };
+}
+
+// Each value holds until the next, as a best cost does.
+export function steppedValues(label) {
+  return { ...plainValues(label), line: { paths: uPlot.paths.stepped({ align: 1 }) } };
 }
 
 function plainRange(_plot, low, high) {

@@ -7,12 +7,14 @@ export const linkName = (run, index, arrow) => run.links[index].map((agent) => r
 export const linksOf = (run, agent) => [...run.links.keys()].filter((index) => run.links[index].includes(agent));
 
 const isToCome = (fault) => fault.state === "queued" || fault.state === "scheduled";
-const pointOf = ([round, objective, consensus, feasibility, stationarity]) => ({
+const pointOf = ([round, objective, consensus, feasibility, stationarity, bound = null, gap = null]) => ({
   round,
   objective,
   consensus,
   feasibility,
   stationarity,
+  bound,
+  gap,
 });
 
 export class ShownRun {

@@ -118,15 +118,28 @@ function drawSplit({ run, network }) {
   setText(byId("groups"), `The network is split. These groups cannot all reach each other: ${listed}. ${outlook.full}`);
 }
 
+// An integer solve that loses an agent may lose its point too, so there only the latest reading counts.
+function latestOf(name, { run, result, points }) {
+  if (result) return result[name];
+  const point = run.has_bound ? points.at(-1) : points.findLast((point) => point[name] !== null);
+  return point?.[name] ?? null;
+}
+
+function drawFigure(name, digits, shown) {
+  const value = latestOf(name, shown);
+  const unknown = shown.result ? "unknown" : "not yet";
+  setText(byId(name), value === null ? unknown : number(value, digits));
+  byId(name).classList.toggle("quiet", value === null);
+}
+
 function drawCounts(shown) {
-  const { run, network, result, points } = shown;
-  const objective = result ? result.objective : points.findLast((point) => point.objective !== null)?.objective;
-  const isKnown = objective !== undefined && objective !== null;
-  const unknown = result ? "unknown" : "not yet";
+  const { run, network } = shown;
   setText(byId("round"), count(network.round));
   setText(byId("seconds"), `${network.seconds.toFixed(1)} s`);
-  setText(byId("objective"), isKnown ? number(objective, 7) : unknown);
-  byId("objective").classList.toggle("quiet", !isKnown);
+  drawFigure("objective", 7, shown);
+  drawFigure("bound", 7, shown);
+  drawFigure("gap", 3, shown);
+  for (const name of ["bound", "gap"]) byId(name).parentElement.hidden = !run.has_bound;
   setText(byId("up"), `${count(shown.agentsThatAre("up").length)} of ${count(run.agents.length)}`);
   setText(byId("sent"), count(network.sent));
   setText(byId("lost"), count(network.lost));
