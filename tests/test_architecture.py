@@ -22,7 +22,7 @@ LAYERS = [
     "pushpull_net.methods",
     *(
         f"pushpull_net.methods.{name}"
-        for name in ("paper", "fixed", "newton", "audit", "certificates", "base", "local")
+        for name in ("integer", "paper", "fixed", "newton", "audit", "certificates", "base", "local")
     ),
     "pushpull_net.model",
     *(f"pushpull_net.model.{name}" for name in ("readers", "compiler", "oracle", "validation")),

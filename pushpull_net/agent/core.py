@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pushpull_net.agent.checkpoint import CheckpointFile, Memory, State, wrong_method
+from pushpull_net.agent.exchanges.job import Job
 from pushpull_net.agent.outbox import Outbox
 from pushpull_net.agent.program_runner import ProgramRunner
 from pushpull_net.agent.recorder import Recorder
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("pushpull")
 
 _OF_EPOCHS = frozenset({Poll, Halt, Begin})  # The runner takes all other messages.
-_SETTINGS_OF = attrgetter("method", "options", "tol", "repair")  # A solver is made for these.
+_SETTINGS_OF = attrgetter("method", "options", "tol", "repair", "gap")  # A solver is made for these.
 _COMMITS_KEPT = 3  # Agents are at most one commit apart, and a checkpoint one more.
 _COMMIT_IDS_AN_EPOCH = 2**32
 _ROUNDS_BETWEEN_CHECKPOINTS = 200
@@ -79,7 +80,7 @@ class Agent:
         self._order: Begin | None = None
         self._next_commit = 0
 
-    # These three run the method, so whatever it raises ends the run under this agent's name.
+    # These four run the method, so whatever it raises ends the run under this agent's name.
 
     def from_server(self, message: ServerMessage) -> None:
         try:
@@ -110,6 +111,13 @@ class Agent:
         except Exception as error:
             self._fail(error)
 
+    def take_job(self, job: Job) -> None:
+        try:
+            if self.runner is not None:
+                self.runner.take_job(job)
+        except Exception as error:
+            self._fail(error)
+
     # Epochs
 
     def _obey(self, message: ServerMessage) -> None:
@@ -130,6 +138,7 @@ class Agent:
         if self.runner is not None:
             self._surroundings.machine.move(AgentTrigger.HALTED)
             self._remember_round()
+            self.runner.abandon_job()
             self.runner = None
 
     def _remember_round(self) -> None:
@@ -173,7 +182,13 @@ class Agent:
         elif self._checkpoints is not None and memory.method not in ("", order.method):
             raise wrong_method(self._checkpoints.path, memory.method, order.method)
         solver = make_solver(
-            order.method, self.problem, order.options, order.tol, self._surroundings.allow_code, order.repair
+            order.method,
+            self.problem,
+            order.options,
+            order.tol,
+            self._surroundings.allow_code,
+            order.repair,
+            order.gap,
         )
         if memory.state:
             solver.restore(copy_state(memory.state))
@@ -192,12 +207,18 @@ class Agent:
             self.save()
             # Measuring rounds are not the run's own, so they must not reach a checkpoint.
             self._checkpoints = None
+            if hasattr(solver, "recall"):
+                return solver.recall(rewound=self._rewind(solver, order.commit))
             return measure_last_point(self.problem, solver.point, solver.multipliers)
+        return solver.run(rewound=self._rewind(solver, order.commit))
+
+    def _rewind(self, solver: Solver, commit: int | None) -> bool:
+        """Goes back to the commit that all agents hold, and returns whether there is one."""
         memory = self.memory
-        memory.commits = {key: state for key, state in memory.commits.items() if key == order.commit}
+        memory.commits = {key: state for key, state in memory.commits.items() if key == commit}
         for state in memory.commits.values():
             solver.restore(copy_state(state))
-        return solver.run(rewound=bool(memory.commits))
+        return bool(memory.commits)
 
     def _recording(self, solver: Solver) -> AfterRound | None:
         recorder = self._surroundings.recorder

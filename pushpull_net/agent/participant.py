@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from pushpull_net.agent.checkpoint import CheckpointFile, Memory
 from pushpull_net.agent.core import Agent, Surroundings, copy_state, withheld
+from pushpull_net.agent.exchanges.job import Job
 from pushpull_net.agent.last_point import LastPoint
 from pushpull_net.agent.outbox import Conclusion, Outbox
 from pushpull_net.agent.recorder import Recorder
@@ -191,6 +192,11 @@ class Participant:
         self.outbox.has_work = False
         if self.agent is not None:
             self.agent.work()
+
+    def take_job(self, job: Job) -> None:
+        """Call it when one of `outbox.jobs` has run."""
+        if self.agent is not None:
+            self.agent.take_job(job)
 
     def _obey(self, message: object) -> None:
         if isinstance(message, Absentees):

@@ -1,14 +1,16 @@
 """Runs a method's program for one epoch: from each phase that it yields to the server's request and back."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from pushpull_net.agent.exchanges.base import INTEGER, Exchange, Question, pack
+from pushpull_net.agent.exchanges.base import INTEGER, Computation, Exchange, Question, pack
 from pushpull_net.agent.exchanges.broadcast import BroadcastExchange, addresses_of
 from pushpull_net.agent.exchanges.iterate import IterateExchange, TwoWayExchange
+from pushpull_net.agent.exchanges.job import Job
 from pushpull_net.agent.exchanges.reduce import ReduceExchange
 from pushpull_net.agent.outbox import Outbox
 from pushpull_net.agent.rounds import AfterRound, RoundRunner
@@ -16,6 +18,7 @@ from pushpull_net.methods.base.program import (
     AllReduceMin,
     Broadcast,
     Commit,
+    Compute,
     Ending,
     Iterate,
     MixingRate,
@@ -101,6 +104,7 @@ class ProgramRunner:
         self._sample: Sampling = "nothing"  # The report on the present batch is to carry this.
         self._may_run_on = False  # The present batch ends its phase, unless a share is lost.
         self._held_report: Done | None = None  # It waits for `work`, which adds the next phase to it.
+        self._job: Job | None = None  # The program waits for this.
         self._published: Reading | None = None
         self._ending: Ending | Exception | None = None
         self._has_told_positions = False
@@ -151,6 +155,18 @@ class ProgramRunner:
             report.next += self._run_on(self.rounds.exchange.answer(()))
             self._outbox.to_server.append(report)
 
+    def take_job(self, job: Job) -> None:
+        if job is not self._job:
+            return
+        self._job = None
+        if job.error is not None:
+            raise job.error
+        self._request(job.answer)
+
+    def abandon_job(self) -> None:
+        if self._job is not None:
+            self._job.is_abandoned = True
+
     def _plans_of(self, route: Route) -> Iterator[tuple[int, Plan]]:
         """At the turn the root goes from its sums to its broadcast. If it cannot, empty shares free the others."""
         if route.turn is None:
@@ -187,14 +203,18 @@ class ProgramRunner:
     def _proceed(self, order: Proceed) -> None:
         self.rounds.enter(order)
         self.rounds.round = order.round
+        exchange = self.rounds.exchange
         if isinstance(self._ending, Exception):
             raise self._ending
         if self._ending is not None and self._on_end is not None:
             self._on_end(self._ending, self._published)
-        elif self.rounds.exchange.kind == "keys":  # The program has yet to start.
+        elif exchange.kind == "keys":  # The program has yet to start.
             self._request(None)
+        elif isinstance(exchange, Computation) and exchange.function is not None:
+            self._job = Job(exchange.function)
+            self._outbox.jobs.append(self._job)
         else:
-            self._request(self.rounds.exchange.answer(order.values))
+            self._request(exchange.answer(order.values))
 
     def _request(self, answer: Any) -> None:
         self._outbox.to_server.append(Request(self.rounds.epoch, self._run_on(answer)))
@@ -216,7 +236,7 @@ class ProgramRunner:
                 phase = self._program.send(answer)
                 answer = None
                 if isinstance(phase, Publish):
-                    reading = self._read(_figures(phase.objective, phase.residuals))
+                    reading = self._read(_figures(phase.objective, phase.residuals, phase.bound))
                     self._published = reading
                 elif isinstance(phase, Commit):
                     self._host.commit()
@@ -287,10 +307,13 @@ def _routed_or_question(phase: Phase, problem: Problem) -> Exchange:
         return BroadcastExchange(phase, problem)
     if isinstance(phase, AllReduceMin):
         return Question("min", phase.values)
+    if isinstance(phase, Compute):
+        return Computation(phase)
     if isinstance(phase, MixingRate):
         return Question("mixing-rate")
     raise TypeError(f"a method yielded {phase!r}, which is not a phase")
 
 
-def _figures(objective: float | None, residuals: Residuals | None) -> Figures:
-    return Figures(*map(finite_or_none, (objective, *(residuals or ()))))
+def _figures(objective: float | None, residuals: Residuals | None, bound: float | None = None) -> Figures:
+    known = map(finite_or_none, (objective, *(residuals or ())))
+    return replace(Figures(*known), bound=finite_or_none(bound))

@@ -5,9 +5,12 @@ import math
 import os
 import secrets
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from time import monotonic
 from typing import Any
 
+from pushpull_net.agent.exchanges.job import Job
 from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.peers import DIAL_SECONDS, Peers
@@ -30,6 +33,12 @@ _FAREWELL_SECONDS = 3.0
 _BEATS_OF_SILENCE = 8
 
 _decode_server = decoder(ServerMessage | ServerSolveMessage | Roster | Ping)
+
+
+@cache
+def _job_thread() -> ThreadPoolExecutor:
+    """The agents of a process share one, since HiGHS starts a pool of its own for each thread that calls it."""
+    return ThreadPoolExecutor(1, "pushpull-job")
 
 
 class AgentShell:
@@ -141,6 +150,7 @@ class AgentShell:
         self._ended.set()
 
     def _close(self) -> None:
+        self._ended.set()  # This stops any job, which would keep the process alive.
         self._peers.close()
         self._drop_held()
         if self._channel is not None:
@@ -170,6 +180,21 @@ class AgentShell:
             outbox.to_server.clear()
         if outbox.has_work:
             asyncio.get_running_loop().call_soon(self._work)  # uvloop writes at the end of its turn.
+        while outbox.jobs:
+            self._start(outbox.jobs.pop())
+
+    def _start(self, job: Job) -> None:
+        running = asyncio.get_running_loop().run_in_executor(_job_thread(), job.run, self._ended.is_set)
+        running.add_done_callback(lambda _: self._take_job(job))
+
+    def _take_job(self, job: Job) -> None:
+        if self._ended.is_set():
+            return
+        try:
+            self.participant.take_job(job)
+            self._drain()
+        except Exception as error:
+            self._end(error)
 
     def _flush_shares(self) -> None:
         outbox = self._outbox

@@ -65,6 +65,7 @@ class Simulation:
         self._frozen: dict[int, list[Delivery]] = {}
         self._restarting: set[int] = set()
         self._number = 0
+        self._deadline = math.inf  # It is the solve's time limit, in real time.
         self._left: set[int] = set()
         self._points: dict[int, LastPoint] = {}
         self._living: dict[int, Participant] = {}
@@ -81,7 +82,7 @@ class Simulation:
         """One solve. A time limit holds in real time too, since that is what the caller waits for."""
         began = time.perf_counter()
         settings = self.coordinator.settings = settings or self.coordinator.settings
-        deadline = began + (settings.time_limit or math.inf)
+        self._deadline = began + (settings.time_limit or math.inf)
         self._number += 1
         self._points.clear()
         self.coordinator.open(self.now, self._number)
@@ -91,9 +92,9 @@ class Simulation:
         self._drain_server()
         with np.errstate(all="ignore"):
             while not self.coordinator.results:
-                is_late = deadline < math.inf and time.perf_counter() >= deadline
+                is_late = self._deadline < math.inf and time.perf_counter() >= self._deadline
                 if is_late and self.coordinator.time_out(self.now):
-                    deadline = math.inf
+                    self._deadline = math.inf
                 self._step()
         result = self.coordinator.results.pop()
         for index in self._points.keys() & self.coordinator.finishers:
@@ -199,7 +200,15 @@ class Simulation:
             while participant.outbox.has_work:
                 participant.work()
                 self._drain_agent(receiver, participant)
+            while participant.outbox.jobs:
+                job = participant.outbox.jobs.pop()
+                job.run(self._is_overdue)
+                participant.take_job(job)
+                self._drain_agent(receiver, participant)
         return None
+
+    def _is_overdue(self) -> bool:
+        return self.is_interrupted or time.perf_counter() >= self._deadline
 
     def _drain_agent(self, index: int, participant: Participant) -> None:
         outbox = participant.outbox

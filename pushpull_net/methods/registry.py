@@ -116,14 +116,28 @@ def preload(name: str) -> None:
     """Imports a built-in method ahead of time. A user's own is imported by its agents alone."""
     if name == "newton":
         importlib.import_module("pushpull_net.methods.newton")
+    elif name == INTEGER_METHOD:
+        importlib.import_module("pushpull_net.methods.integer")  # HiGHS waits for an agent's first MILP.
     elif name in _CLASSES:
         importlib.import_module("pushpull_net.methods.driver")
         _load(_CLASSES[name])
 
 
 def make_solver(
-    name: str, problem: Problem, options: Mapping[str, Any], tol: float, allow_code: bool, repair: bool
+    name: str,
+    problem: Problem,
+    options: Mapping[str, Any],
+    tol: float,
+    allow_code: bool,
+    repair: bool,
+    gap: float,
 ) -> Solver:
+    if len(problem.integers):
+        require_integers_for(name)
+    if name == INTEGER_METHOD:
+        from pushpull_net.methods.integer import IntegerSolver
+
+        return IntegerSolver(problem, tol, gap)
     if name == "newton":
         from pushpull_net.methods.newton import NewtonSolver
 

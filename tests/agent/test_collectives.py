@@ -41,7 +41,7 @@ def run(monkeypatch):
     """Runs `program(problem)` in place of a method, and returns the result and every message."""
 
     def running(program, network=NETWORKS[1], **flags):
-        def make_solver(name, problem, options, tol, allow_code, repair):
+        def make_solver(name, problem, options, tol, allow_code, repair, gap):
             solver = NewtonSolver(problem, options, tol)
             solver.run = lambda rewound: program(problem)
             return solver

@@ -1,6 +1,7 @@
 """The endings that the server decides on, each with what to try next."""
 
 from topology_server.config.manifest import Settings
+from topology_server.config.traits import Traits
 from topology_server.protocol.messages import Finish
 from topology_server.protocol.rounds import Figures
 
@@ -124,11 +125,15 @@ def completed(ending: Finish, figures: Figures | None, absent: str) -> str:
     return f"Without {absent}. {text}" if absent else text
 
 
-def notes_of_unknown_figures(ending: Finish, figures: Figures) -> tuple[str, ...]:
+def notes_of_unknown_figures(ending: Finish, figures: Figures, traits: Traits) -> tuple[str, ...]:
     """Why a run that was cut short has no figures of its last point, if that is so."""
     was_cut_short = ending.status in ("round_limit", "interrupted", "disconnected", "agent_lost")
     if not was_cut_short or figures.feasibility is not None or figures.objective is not None:
         return ()
+    if traits.takes_integers:
+        return (
+            "no integer point was found that meets every constraint, so there are no values and no objective",
+        )
     return (
         "the objective and some residuals are unknown, since measuring them at the last point takes a few more "
         "rounds, with every agent and a connected network",

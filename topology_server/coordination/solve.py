@@ -445,7 +445,7 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
         if self.settings.masked and self.journal.round > 0:
             notes += exposure_notes(self.manifest, self.epochs.present, self.epochs.lone_entries)
         if self.journal.round > 0:
-            notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures)
+            notes += endings.notes_of_unknown_figures(self.ending, self.journal.figures, self.settings.traits)
         attendance = self.attendance
         summary = self.journal.summary(self.number, self.in_force.reported, attendance.absent, notes)
         message = endings.completed(self.ending, summary.figures, attendance.describe_absent())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pushpull_net.agent.impairments import Arrival
-from pushpull_net.methods.base.program import Stop
+from pushpull_net.methods.base.program import Compute, Stop
 from topology_server.common.blocks import Array
 from topology_server.common.errors import ProtocolError
 from topology_server.protocol.masks import MaskTerms
@@ -90,3 +90,14 @@ class Question(Exchange):
         self.terms = tuple(map(float, terms))
         if not all(map(math.isfinite, self.terms)):
             raise overflow()
+
+
+class Computation(Question):
+    """To the server it is a `min` of no values. So the work starts when all have finished the phase before."""
+
+    def __init__(self, phase: Compute) -> None:
+        super().__init__("min")
+        self.function = phase.function
+
+    def answer(self, values: tuple[float, ...]) -> None:
+        """That of an agent with nothing to compute."""

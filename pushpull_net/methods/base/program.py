@@ -162,11 +162,23 @@ class MixingRate:
 
 
 @dataclass(frozen=True)
+class Compute:
+    """Calls `function(should_stop)`, which may take long. Answer: what it returns, or None if it is None.
+
+    It takes no round. Over TCP it runs in a thread, so that the agent goes on answering the server. If the epoch ends
+    first, `should_stop()` turns True and the answer is dropped, so the function must not change the solver's state.
+    """
+
+    function: Callable[[Callable[[], bool]], Any] | None
+
+
+@dataclass(frozen=True)
 class Publish:
     """Shows the current point as progress, with the root's figures; others' are ignored. It takes no round."""
 
     objective: float | None = None
     residuals: Residuals | None = None
+    bound: float | None = None
 
 
 @dataclass(frozen=True)
@@ -197,7 +209,18 @@ class Stop(Exception):
         self.ending = Ending(status, message, reason)
 
 
-Phase = Iterate | Reduce | Broadcast | AllReduceMin | MixingRate | Publish | Commit | Overhead | Announcement
+Phase = (
+    Iterate
+    | Reduce
+    | Broadcast
+    | AllReduceMin
+    | MixingRate
+    | Compute
+    | Publish
+    | Commit
+    | Overhead
+    | Announcement
+)
 Answer = TypeVar("Answer")
 Program = Generator[Phase, Any, Answer]
 
@@ -212,7 +235,8 @@ def as_overhead(program: Program[Answer]) -> Program[Answer]:
 class Solver(Protocol):
     """One agent's side of a method, built as `Solver(problem, options, tol)`. It outlives any one epoch.
 
-    With tol 0, whatever `run` returns is ignored, and the point is held until the round limit.
+    With tol 0, whatever `run` returns is ignored, and the point is held until the round limit. When a solve is cut
+    short its last point is measured, unless the solver has a program `recall(rewound)` to publish its own figures.
     """
 
     @property

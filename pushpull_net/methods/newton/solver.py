@@ -59,7 +59,7 @@ class NewtonSolver:
         solution = yield from solve(self._problem, self._take_start(rewound), self._tol, self._report)
         self._keep(solution)
         ending = yield from self._ending(solution)
-        yield from self._share_common()
+        self.common = yield from shared_common(self._problem, self.point, self.multipliers)
         return ending
 
     def state(self) -> dict[str, Array]:
@@ -131,16 +131,17 @@ class NewtonSolver:
             return solved(solution.measures, solution.gap, self._tol, solution.is_relaxed)
         return stalled(solution.measures, solution.gap, self._tol)
 
-    def _share_common(self) -> Program[None]:
-        """Gives every agent all the shared variables and coupled multipliers, unless they are too many."""
-        problem = self._problem
-        if problem.width > WHOLE_RESULT_WIDTH:
-            yield from least_disclosed([0.0])  # Every agent holds the point before any of them ends the run.
-            return
-        common = np.append(self.point[: problem.shared_size], self.multipliers)
-        if (yield from any_agent(len(common) < problem.width)):
-            common = yield Broadcast(np.nan_to_num(common) if self._is_root else np.zeros(problem.width))
-        self.common = common
+
+def shared_common(problem: Problem, point: Array, multipliers: Array) -> Program[Array | None]:
+    """Gives every agent all the shared variables and coupled multipliers, unless they are too many."""
+    if problem.width > WHOLE_RESULT_WIDTH:
+        yield from least_disclosed([0.0])  # Every agent holds the point before any of them ends the run.
+        return None
+    common = np.append(point[: problem.shared_size], multipliers)
+    if (yield from any_agent(len(common) < problem.width)):
+        is_root = problem.index == ROOT_AGENT
+        common = yield Broadcast(np.nan_to_num(common) if is_root else np.zeros(problem.width))
+    return common
 
 
 def _progress(measures: Measures | None, tested_gap: float | None = None) -> Publish:

@@ -1,0 +1,197 @@
+"""A mixed-integer linear program, solved by HiGHS. Only `solve_milp` loads that.
+
+    minimise cost . v   subject to   row_lower <= A v <= row_upper,   lower <= v <= upper,   v[integers] whole.
+
+HiGHS's tolerances are absolute, so the rows, the continuous variables and the cost are first scaled by powers of 2.
+"""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pushpull_net.model.oracle.linear import Indices
+from topology_server.common.blocks import Array
+from topology_server.common.errors import InputError
+
+# HiGHS's own tolerance. It allows this much in a scaled row and in integrality, and prunes a node within this of its
+# best cost. So a bound is lowered by as much.
+TOLERANCE = 1e-6
+# The least tolerance that HiGHS keeps to. It is slower and less robust, so it is only for a second try.
+TIGHTEST_TOLERANCE = 1e-9
+# The largest scaled cost is about this, so that HiGHS's tolerances on costs are 1e-9 of it or less.
+_LARGEST_COST = 2.0**10
+# Geometric scaling settles to within a factor of 2 in about this many passes, unless the rows form a long chain.
+_SCALING_PASSES = 8
+_OPTIONS = {
+    "output_flag": False,
+    "small_matrix_value": 1e-12,  # HiGHS drops smaller entries, and allows no lower limit.
+    "mip_rel_gap": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,  # It takes ten times as long as all the rest of a small solve.
+}
+
+
+class Entries(NamedTuple):
+    """The entries of a sparse matrix, in any order. No place is given twice."""
+
+    row: Indices
+    column: Indices
+    value: Array
+
+
+class Milp(NamedTuple):
+    cost: Array
+    entries: Entries
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    integers: Indices
+
+
+class MilpLimits(NamedTuple):
+    """When a solve is cut short."""
+
+    absolute_gap: float
+    nodes: int
+    should_stop: Callable[[], bool]
+    tolerance: float = TOLERANCE
+
+
+class MilpOutcome(Enum):
+    SOLVED = auto()  # The point is within the absolute gap of the bound.
+    CUT_SHORT = auto()  # There may be a point and a bound, or neither.
+    NO_OPTIMUM = auto()  # The problem is infeasible or unbounded. With no cost, it is infeasible.
+
+
+class MilpAnswer(NamedTuple):
+    outcome: MilpOutcome
+    point: Array | None = None  # Its integer entries are rounded, and it lies within the bounds.
+    bound: float = -math.inf  # The bound is HiGHS's dual bound, and never the point's cost. An LP has none.
+
+
+class _MilpScales(NamedTuple):
+    """HiGHS gets the variables v / variables, the rows A v / rows, and the cost (cost . v) / cost."""
+
+    rows: Array
+    variables: Array
+    cost: float
+
+
+def solve_milp(milp: Milp, limits: MilpLimits) -> MilpAnswer:
+    scales = _scales(milp)
+    answer = _run(milp, scales, limits, presolve="on")
+    if answer.outcome is MilpOutcome.SOLVED or limits.should_stop():
+        return answer
+    if answer.outcome is MilpOutcome.CUT_SHORT and answer.bound > -math.inf:
+        return answer
+    # HiGHS's presolve has called feasible problems infeasible, so such a claim or a failure is tried again without it.
+    return _run(milp, scales, limits, presolve="off")
+
+
+def _run(milp: Milp, scales: _MilpScales, limits: MilpLimits, presolve: str) -> MilpAnswer:
+    highspy = _highspy()
+    highs = highspy.Highs()
+    # The option `threads` is left alone, since another value than that of an earlier solve makes `run` fail.
+    options = _OPTIONS | {
+        "presolve": presolve,
+        "mip_abs_gap": limits.absolute_gap / scales.cost,
+        "mip_max_nodes": limits.nodes,
+        "mip_feasibility_tolerance": limits.tolerance,
+    }
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise RuntimeError(f"HiGHS {highs.version()} refused its option {name} = {value}")
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(limits.should_stop()))
+    try:
+        if highs.passModel(_model(milp, scales)) == highspy.HighsStatus.kError:
+            return MilpAnswer(MilpOutcome.CUT_SHORT)
+        if highs.run() == highspy.HighsStatus.kError:
+            return MilpAnswer(MilpOutcome.CUT_SHORT)
+        return _answer(highs, milp, scales)
+    finally:
+        highs.clear()  # The object refers to itself, so its memory would wait for the garbage collector.
+
+
+def _highspy() -> Any:
+    try:
+        import highspy
+    except ImportError as error:
+        raise InputError(f"integer variables need HiGHS, so run `pip install highspy` ({error})") from None
+    return highspy
+
+
+def _model(milp: Milp, scales: _MilpScales) -> Any:
+    highspy = _highspy()
+    row, column, value = milp.entries
+    by_column = np.lexsort((row, column))
+    model = highspy.HighsLp()
+    model.num_col_ = len(milp.cost)
+    model.num_row_ = len(milp.row_lower)
+    model.col_cost_ = milp.cost * scales.variables / scales.cost
+    model.col_lower_ = milp.lower / scales.variables
+    model.col_upper_ = milp.upper / scales.variables
+    model.row_lower_ = milp.row_lower / scales.rows
+    model.row_upper_ = milp.row_upper / scales.rows
+    model.a_matrix_.start_ = column[by_column].searchsorted(np.arange(len(milp.cost) + 1)).tolist()
+    model.a_matrix_.index_ = row[by_column].tolist()
+    model.a_matrix_.value_ = (value * scales.variables[column] / scales.rows[row])[by_column].tolist()
+    if len(milp.integers):
+        kinds = np.full(len(milp.cost), highspy.HighsVarType.kContinuous)
+        kinds[milp.integers] = highspy.HighsVarType.kInteger
+        model.integrality_ = kinds.tolist()
+    return model
+
+
+def _answer(highs: Any, milp: Milp, scales: _MilpScales) -> MilpAnswer:
+    highspy = _highspy()
+    statuses = highspy.HighsModelStatus
+    status = highs.getModelStatus()
+    if status in (statuses.kInfeasible, statuses.kUnbounded, statuses.kUnboundedOrInfeasible):
+        return MilpAnswer(MilpOutcome.NO_OPTIMUM)
+    if status not in (statuses.kOptimal, statuses.kSolutionLimit, statuses.kInterrupt):
+        return MilpAnswer(MilpOutcome.CUT_SHORT)
+
+    info = highs.getInfo()
+    point = None
+    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+        point = np.array(highs.getSolution().col_value) * scales.variables
+        point[milp.integers] = point[milp.integers].round() + 0.0  # Adding 0 turns -0 into 0.
+        point = point.clip(milp.lower, milp.upper)
+    is_solved = status == statuses.kOptimal and point is not None
+    bound = info.mip_dual_bound if len(milp.integers) else -math.inf
+    bound = (bound - TOLERANCE) * scales.cost if math.isfinite(bound) else -math.inf
+    return MilpAnswer(MilpOutcome.SOLVED if is_solved else MilpOutcome.CUT_SHORT, point, bound)
+
+
+def _scales(milp: Milp) -> _MilpScales:
+    """Geometric scaling, in logarithms to the base 2. An integer variable keeps the scale 1.
+
+    A row's scale is the geometric mean of its terms |A_ij| variables_j and of its right side. A variable's is that of
+    rows_i / |A_ij| over its rows, and of its largest finite bound.
+    """
+    row, column, value = milp.entries
+    entry = np.log2(np.abs(value))
+    right_side, has_right_side = _logarithms(milp.row_lower, milp.row_upper)
+    bound, has_bound = _logarithms(milp.lower, milp.upper)
+    row_counts = np.maximum(np.bincount(row, minlength=len(right_side)) + has_right_side, 1)
+    column_counts = np.maximum(np.bincount(column, minlength=len(bound)) + has_bound, 1)
+    variables = bound.copy()
+    variables[milp.integers] = 0
+    for _ in range(_SCALING_PASSES):
+        rows = (np.bincount(row, entry + variables[column], len(right_side)) + right_side) / row_counts
+        variables = (np.bincount(column, rows[row] - entry, len(bound)) + bound) / column_counts
+        variables[milp.integers] = 0
+    variable_scales = np.exp2(variables.round())
+    largest_cost = np.abs(milp.cost * variable_scales)[milp.lower < milp.upper].max(initial=0.0)
+    cost_scale = 2.0 ** round(math.log2(largest_cost)) / _LARGEST_COST if largest_cost else 1.0
+    return _MilpScales(np.exp2(rows.round()), variable_scales, cost_scale)
+
+
+def _logarithms(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """log2 of the larger finite limit, and 1 where there is one that is not 0. Both are 0 elsewhere."""
+    limits = np.abs([lower, upper])
+    largest = np.where(np.isfinite(limits), limits, 0).max(axis=0)
+    return np.log2(np.where(largest > 0, largest, 1)), (largest > 0).astype(float)
