@@ -140,7 +140,7 @@ def _time_check(problems: list[Arguments]) -> tuple[float, float]:
 
 def _models() -> list[Arguments]:
     built = [build(np.random.default_rng(0)) for build in MODELS.values()]
-    return [(owned.problem, {"agents": owned.agents}) for owned in built]
+    return [(owned.problem, {"agents": owned.agents, "gp": owned.gp}) for owned in built]
 
 
 def show_check(names: list[str]) -> bool:

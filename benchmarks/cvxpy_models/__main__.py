@@ -2,7 +2,8 @@
 
     python -m benchmarks.cvxpy_models [NAME ...] [--engine tcp] [--fault "drop probability=0.2"]
 
-Exits 1 unless all match: to 1e-5 in cost and feasibility, to 1e-3 in unique dual values, within 3,000 rounds.
+Exits 1 unless all match: to 1e-5 in cost and feasibility, to 1e-3 in unique values and dual values, within
+3,000 rounds.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from benchmarks.problems.truth import in_parallel
 
 def _row(name: str, seed: int, **options: Any) -> tuple[str, bool]:
     owned = MODELS[name](np.random.default_rng(seed))
-    width = pushpull_net.load(owned.problem, agents=owned.agents).manifest.width
+    width = pushpull_net.load(owned.problem, agents=owned.agents, gp=owned.gp).manifest.width
     found = compare(owned, **options)
     sizes = len(owned.agents), sum(v.size for v in owned.problem.variables()), width, found.result.rounds
     errors = [f"{error:.0e}" for error in (found.cost, found.violation, found.dual)]

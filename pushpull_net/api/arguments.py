@@ -100,6 +100,7 @@ _CHECKS: dict[str, Check] = {
     "join_wait": _seconds,
     "server_wait": _seconds,
     "allow_code": _switch,
+    "gp": _switch,
     "insecure": _switch,
     "masked": _switch,
     "overwrite": _switch,

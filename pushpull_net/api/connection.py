@@ -4,6 +4,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from pushpull_net.api.agent_setup import (
@@ -17,7 +18,7 @@ from pushpull_net.api.agent_setup import (
 from pushpull_net.api.arguments import checked
 from pushpull_net.api.result import Result, result_of
 from pushpull_net.engines.host import HostedAgent
-from pushpull_net.methods.certificates.rows import PROMISE
+from pushpull_net.engines.run import confirm
 from pushpull_net.model.agreement.loading import FileOrDict
 from pushpull_net.model.validation.locations import place, refuse_argument
 from topology_server.common.errors import InputError
@@ -64,7 +65,7 @@ class Connection:
         if self._model is None:
             self._agent.update(data)
         else:
-            with self._model.assigning(data):
+            with self._model.assigning(data), self._model.in_users_words():
                 self._agent.update(self._model.changes(self._agent.part))
 
     def solve(self, slot: int | None = None) -> Result:
@@ -104,13 +105,11 @@ class Connection:
         agent = self._agent
         try:
             self._require_open()
-            agent.update(model.changes(agent.part))
-            model.verify(agent.part)
+            with model.in_users_words():
+                agent.update(model.changes(agent.part))
+                model.verify(agent.part)
             plain = self._answer(slot, stacklevel=4)
-            if plain["status"] == "optimal" and (
-                cause := model.doubt(agent.part, plain, PROMISE * agent.tol)
-            ):
-                plain |= {"status": "round_limit", "reason": "mismatch", "message": cause}
+            confirm(plain, partial(model.doubt, agent.part), agent.tol)
             result = result_of(plain, [])
             model.write_back(agent.part, result)
         except BaseException:
@@ -159,7 +158,8 @@ def connect(
             agreement's `address`.
         key: The folder in which `pushpull keygen` made this owner's key. The key says which agent this is.
         part: This owner's cost and constraints: a file's path, a dict of that file's shape, or a CVXPY problem. It
-            need not be bounded alone. With None, the agent has no cost and no terms.
+            need not be bounded alone. With None, the agent has no cost and no terms. A CVXPY problem may have integer
+            and complex Variables, and cannot be a geometric program.
         terms: With a CVXPY part, its summand of each coupled constraint by name, as in `{"demand": p}`. Each is an
             expression or numbers, of the constraint's shape, or a scalar that is added to every row. It is convex
             for `<=`, concave for `>=` and affine for `==`.

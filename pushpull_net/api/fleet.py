@@ -4,6 +4,7 @@ import queue
 import weakref
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 from pushpull_net.api.arguments import checked
@@ -22,7 +23,8 @@ Listener = Callable[[Progress], object]
 class Trace:
     """An observer that keeps the progress of one solve, and passes it on."""
 
-    def __init__(self) -> None:
+    def __init__(self, model: Model | None = None) -> None:
+        self._model = model
         self.rows: list[Progress] = []
         self.post: Listener | None = None
 
@@ -30,9 +32,22 @@ class Trace:
         if isinstance(event, Sample):
             if self.rows and same_bin(self.rows[-1].round, event.round):
                 self.rows.pop()
-            self.rows.append(progress_of(event))
+            progress = progress_of(event)
+            if self._model is not None:
+                progress = replace(progress, objective=self._model.users_objective(progress.objective))
+            self.rows.append(progress)
             if self.post is not None:
                 self.post(self.rows[-1])
+
+
+def written_back(plain: dict[str, Any], trace: Trace, model: Model | None) -> Result:
+    """The result to hand back. A CVXPY problem is filled in first."""
+    result = result_of(plain, trace.rows)
+    if model is None:
+        return result
+    model.write_back(result)
+    users = model.users_result(plain)
+    return result if users is plain else result_of(users, trace.rows)
 
 
 def follow(
@@ -70,7 +85,7 @@ class Fleet:
     ) -> None:
         self._model = model
         self._progress = progress
-        self._trace = Trace()
+        self._trace = Trace(model)
         self._run = Run(scenario, self._trace, repeat=True, doubt=model.doubt if model else None, **options)
         self._thread = ThreadPoolExecutor(1, "pushpull")
         self._close = weakref.finalize(self, _close, self._run, self._thread)
@@ -109,14 +124,11 @@ class Fleet:
         if self._model is not None:
             self._take_parameters(self._model)
 
-        def solve() -> Result:
+        def solve() -> dict[str, Any]:
             self._trace.rows = []
-            return result_of(self._run.solve(**limits), self._trace.rows)
+            return self._run.solve(**limits)
 
-        result = self._call(solve, progress or self._progress)
-        if self._model is not None:
-            self._model.write_back(result)
-        return result
+        return written_back(self._call(solve, progress or self._progress), self._trace, self._model)
 
     def update(
         self,
@@ -146,8 +158,8 @@ class Fleet:
             agent: The agent's name.
 
         Raises:
-            InputError: There is no such agent, it is the last one present, or it holds a helper variable for a
-                term of a CVXPY problem that spans agents.
+            InputError: There is no such agent, it is the last one present, it holds a helper variable for a
+                term of a CVXPY problem that spans agents, or the problem is a geometric program.
         """
         if self._model is not None:
             self._model.require_present([agent])
@@ -176,9 +188,10 @@ class Fleet:
 
     def _take_parameters(self, model: Model) -> None:
         changes = model.changes()
-        if any(changes.values()):
-            self._call(lambda: self._run.update(self._run.scenario.updated(**changes)))
-        model.verify(self._run.scenario)
+        with model.in_users_words():
+            if any(changes.values()):
+                self._call(lambda: self._run.update(self._run.scenario.updated(**changes)))
+            model.verify(self._run.scenario)
 
     def _call(self, action: Callable[[], Answer], progress: Listener | None = None) -> Answer:
         """In the fleet's own thread, where Ctrl-C cannot cut it off half done."""

@@ -8,8 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, TypedDict, Unpack
 
 from pushpull_net.api.arguments import checked, checked_options
-from pushpull_net.api.fleet import Fleet, Listener, Trace, follow
-from pushpull_net.api.result import Progress, Result, result_of
+from pushpull_net.api.fleet import Fleet, Listener, Trace, follow, written_back
+from pushpull_net.api.result import Progress, Result
 from pushpull_net.engines.checks import check_scenario
 from pushpull_net.engines.run import Run
 from pushpull_net.methods.base.method import Method
@@ -98,7 +98,7 @@ class Options(TypedDict, total=False):
     allow_code: bool
 
 
-def load(source: ScenarioLike, *, agents: Owners | None = None) -> Scenario:
+def load(source: ScenarioLike, *, agents: Owners | None = None, gp: bool = False) -> Scenario:
     """Reads and checks a problem, and returns it as a `Scenario`. It runs no code that the problem names.
 
     Whatever is allowed but may not be meant, such as a constraint in which no agent has a term, draws a warning.
@@ -109,17 +109,20 @@ def load(source: ScenarioLike, *, agents: Owners | None = None) -> Scenario:
             `"demo"` is the paper's example, unless a file has that name.
         agents: For a CVXPY problem only. It maps each agent's name to a list of what that agent owns: Variables
             or slices of them, constraints, terms of the objective, and Parameters.
+        gp: Whether a CVXPY problem is a geometric program. The scenario then has the logarithm of its objective,
+            and the variable `log_x` for each Variable `x`.
 
     Raises:
         InputError: The problem cannot be used. The message names the place and the cause.
     """
-    return _load(source, agents, stacklevel=3)[0]
+    return _load(source, agents, gp, stacklevel=3)[0]
 
 
 def solve(
     scenario: ScenarioLike,
     *,
     agents: Owners | None = None,
+    gp: bool = False,
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -131,6 +134,8 @@ def solve(
     Args:
         scenario: A `Scenario`, or anything that `load` takes.
         agents: Who owns what in a CVXPY problem, as for `load`.
+        gp: Whether a CVXPY problem is a geometric program, as in CVXPY's own `solve`. It is solved in logarithms,
+            and the result has the problem's own objective and Variables.
         progress: A function that is called with a `Progress`, in the caller's thread. Under `newton` that is
             once a step, and otherwise about 32 times for each doubling of the rounds. If it raises, the run and
             its processes are stopped before the exception goes on.
@@ -140,7 +145,7 @@ def solve(
         InputError: The problem or an argument cannot be used. No round has run.
     """
     progress = checked("progress", progress)
-    solving = _Solving(*_prepare("solve", scenario, agents, options))
+    solving = _Solving(*_prepare("solve", scenario, agents, gp, options))
     return solving.written_back(follow(solving.begin, progress, solving.interrupt))
 
 
@@ -148,6 +153,7 @@ async def solve_async(
     scenario: ScenarioLike,
     *,
     agents: Owners | None = None,
+    gp: bool = False,
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -156,6 +162,7 @@ async def solve_async(
     Args:
         scenario: A `Scenario`, or anything that `load` takes.
         agents: Who owns what in a CVXPY problem, as for `load`.
+        gp: Whether a CVXPY problem is a geometric program, as for `solve`.
         progress: As for `solve`. It is called in the caller's event loop.
         **options: Any of `Options`.
 
@@ -169,7 +176,7 @@ async def solve_async(
     def post(latest: Progress | None) -> None:
         loop.call_soon_threadsafe(news.put_nowait, latest)
 
-    solving = _Solving(*_prepare("solve", scenario, agents, options))
+    solving = _Solving(*_prepare("solve", scenario, agents, gp, options))
     work = solving.begin(post if progress else None)
     work.add_done_callback(lambda _: post(None))
     try:
@@ -185,6 +192,7 @@ def start(
     scenario: ScenarioLike,
     *,
     agents: Owners | None = None,
+    gp: bool = False,
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[Options],
 ) -> Fleet:
@@ -193,6 +201,7 @@ def start(
     Args:
         scenario: A `Scenario`, or anything that `load` takes.
         agents: Who owns what in a CVXPY problem, as for `load`.
+        gp: Whether a CVXPY problem is a geometric program, as for `solve`.
         progress: As for `solve`. It serves every solve that is not given a function of its own.
         **options: Any of `Options`. They hold for every solve.
 
@@ -200,17 +209,25 @@ def start(
         InputError: The problem or an argument cannot be used.
     """
     progress = checked("progress", progress)
-    return Fleet(*_prepare("start", scenario, agents, options), progress)
+    return Fleet(*_prepare("start", scenario, agents, gp, options), progress)
 
 
-def _load(source: ScenarioLike, agents: Owners | None, stacklevel: int) -> tuple[Scenario, Model | None]:
-    model = Model(source, agents) if is_problem(source) else None
+def _load(
+    source: ScenarioLike, agents: Owners | None, gp: bool, stacklevel: int
+) -> tuple[Scenario, Model | None]:
+    gp = bool(checked("gp", gp))
+    model = Model(source, agents, gp) if is_problem(source) else None
     if model is None and agents is not None:
         raise InputError("`agents` says who owns what in a CVXPY problem; a scenario names its agents itself")
+    if model is None and gp:
+        raise InputError(
+            "`gp` says that a CVXPY problem is a geometric program; a scenario is convex as it stands, so leave it out"
+        )
     if isinstance(source, Scenario):
         return source, None
     if model is not None:
-        scenario = scenario_from_dict(model.document)
+        with model.in_users_words():
+            scenario = scenario_from_dict(model.document)
         scenario.provenance.warnings.clear()  # they quote generated text, and CVXPY's users expect its rules
         model.verify(scenario)
     elif isinstance(source, Mapping):
@@ -225,14 +242,17 @@ def _load(source: ScenarioLike, agents: Owners | None, stacklevel: int) -> tuple
 
 
 def _prepare(
-    function: str, source: ScenarioLike, agents: Owners | None, options: Options
+    function: str, source: ScenarioLike, agents: Owners | None, gp: bool, options: Options
 ) -> tuple[Scenario, Model | None, dict[str, Any]]:
     for name in options:
         if name not in Options.__annotations__:
             raise InputError(f"{function} has no option '{name}'{suggestion(name, Options.__annotations__)}")
     given = checked_options(options)
-    scenario, model = _load(source, agents, stacklevel=4)
+    scenario, model = _load(source, agents, gp, stacklevel=4)
     scenario, flags = replayed(scenario, given)
+    for name in ("allow_absent", "drop_infeasible"):
+        if model is not None and flags.get(name):
+            model.require_everyone(name)
     return scenario, model, flags
 
 
@@ -241,18 +261,16 @@ class _Solving:
 
     def __init__(self, scenario: Scenario, model: Model | None, options: dict[str, Any]) -> None:
         self._model = model
-        self._trace = Trace()
+        self._trace = Trace(model)
         self._run = Run(scenario, self._trace, doubt=model.doubt if model else None, **options)
         self.interrupt = self._run.interrupt
 
-    def begin(self, post: Listener | None) -> Future[Result]:
+    def begin(self, post: Listener | None) -> Future[dict[str, Any]]:
         self._trace.post = post
         thread = ThreadPoolExecutor(1, "pushpull")
-        work = thread.submit(lambda: result_of(self._run.execute(), self._trace.rows))
+        work = thread.submit(self._run.execute)
         thread.shutdown(wait=False)
         return work
 
-    def written_back(self, result: Result) -> Result:
-        if self._model is not None:
-            self._model.write_back(result)
-        return result
+    def written_back(self, plain: dict[str, Any]) -> Result:
+        return written_back(plain, self._trace, self._model)

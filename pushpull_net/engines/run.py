@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,12 +25,42 @@ from topology_server.common.blocks import Array, Block, by_name, total_length
 from topology_server.common.errors import InputError, suggestion
 from topology_server.config.manifest import Settings
 from topology_server.protocol.events import Observer
+from topology_server.protocol.messages import SOLVED
 
 if TYPE_CHECKING:
     from pushpull_net.engines.tcp.processes import ProcessEngine
 
-# Why an `optimal` result is not so, given the relative error that it may have, or None.
+# Why a result's checked point is no answer, given the relative error that it may have, or None.
 Doubt = Callable[[Scenario, dict[str, Any], float], str | None]
+_FINEST_INTEGER_TOL = 1e-6  # A point that a MILP solver found holds to about this, whatever `tol` is.
+
+
+def confirm(result: dict[str, Any], doubt: Callable[[dict[str, Any], float], str | None], tol: float) -> None:
+    """Asks `doubt` about a result that has a checked point, and takes back its claims if there is a cause."""
+    has_integers = result["method"] == registry.INTEGER_METHOD
+    is_best_so_far = has_integers and result["status"] == "round_limit" and result["objective"] is not None
+    if result["status"] not in SOLVED and not is_best_so_far:
+        return
+    if has_integers:
+        tol = max(tol, _FINEST_INTEGER_TOL)
+    if cause := doubt(result, PROMISE * tol):
+        result |= {
+            "status": "round_limit",
+            "reason": "mismatch",
+            "message": cause,
+            "bound": None,
+            "gap": None,
+        }
+        if has_integers:
+            _withdraw_point(result)
+
+
+def _withdraw_point(result: dict[str, Any]) -> None:
+    """Any point of an integer solve passes for a checked one."""
+    result["objective"] = None
+    for holder in (result, *result["agents"].values()):
+        named = holder["variables"]
+        holder["variables"] = {name: np.full(np.shape(named[name]), None).tolist() for name in named}
 
 
 class Run:
@@ -203,13 +233,8 @@ class Run:
             if private and self._out is not None:
                 values = [np.array(entry["variables"][block.name], float).ravel() for block in private]
                 self._observe_values(self._index(name), result["rounds"], np.concatenate(values))
-        is_optimal = result["status"] == "optimal"
-        if (
-            is_optimal
-            and self._doubt
-            and (cause := self._doubt(self.scenario, result, PROMISE * self.settings.tol))
-        ):
-            result |= {"status": "round_limit", "reason": "mismatch", "message": cause}
+        if self._doubt is not None:
+            confirm(result, partial(self._doubt, self.scenario), self.settings.tol)
         result["notes"] += notes_on_parts(self.scenario.parts.values(), result["method"], self._allow_code)
         result["notes"] += self.scenario.warnings
         return self.showing.finish(result)

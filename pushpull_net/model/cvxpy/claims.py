@@ -43,6 +43,7 @@ class Claims:
         self.owners = {v.id: np.full(v.size, SHARED, np.int64) for v in problem.variables()}
         self.parameters: dict[int, Integers] = {}  # by id, the owner of each entry
         self.constraints: dict[int, int] = {}
+        self.helpers: set[int] = set()  # the ids of Variables that a restatement has added
         self._terms: dict[int, list[int]] = defaultdict(list)  # by structure, an agent for each occurrence
         self._entries: dict[int, Integers] = {}  # by structure, the owners of an array of terms
         self._structures = _Structures()
@@ -81,6 +82,29 @@ class Claims:
 
     def holders_by_entry(self, expression: Any) -> Integers | None:
         return self._entries.get(self._structures.key(expression))
+
+    def is_listed(self, expression: Any) -> bool:
+        """As a term, in whole or in some entries."""
+        if not self.has_terms:
+            return False
+        key = self._structures.key(expression)
+        return key in self._terms or key in self._entries
+
+    def equate(self, image: Any, term: Any) -> None:
+        """From now on `image` counts as that term."""
+        self._structures.equate(image, term)
+
+    def inherit(self, image: Any, original: Any) -> None:
+        """A Variable or a Parameter gets the owners of the one that it stands for."""
+        if isinstance(original, cp.Variable):
+            self.owners[image.id] = self.owners[original.id]
+            self.slices[image.id] = self.slices[original.id]
+        elif original.id in self.parameters:
+            self.parameters[image.id] = self.parameters[original.id]
+
+    def add_helper(self, variable: cp.Variable, agent: int) -> None:
+        self.owners[variable.id] = np.full(variable.size, agent, np.int64)
+        self.helpers.add(variable.id)
 
     def _claim(self, agent: int, item: Any) -> None:
         if isinstance(item, cp.Minimize | cp.Maximize):
@@ -242,6 +266,9 @@ class _Structures:
             )
             self._seen[id(expression)] = number, expression
         return self._seen[id(expression)][0]
+
+    def equate(self, expression: Any, other: Any) -> None:
+        self._seen[id(expression)] = self.key(other), expression
 
     def _frozen(self, value: Any) -> Any:
         if isinstance(value, cp.Expression):

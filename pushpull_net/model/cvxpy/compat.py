@@ -1,5 +1,6 @@
 """All that we use of CVXPY beyond its public API. `scripts/run.py cvxpy` tests it on each minor version."""
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -13,7 +14,10 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dgp2dcp.canonicalizers import DgpCanonMethods
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.solution import Solution
 
@@ -110,6 +114,41 @@ def _solver_context(atom: Any) -> dict[str, Any]:
     return {"solver_context": SolverInfo(supported_constraints=frozenset(cones))}
 
 
+def in_logarithms(atom: Any, arguments: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """`Dgp2Dcp` on one atom: its logarithm from those of its arguments, and the constraints of any new Variables."""
+    dgp2dcp = Dgp2Dcp()
+    dgp2dcp.canon_methods = DgpCanonMethods()
+    return dgp2dcp.canonicalize_expr(atom, list(arguments))
+
+
+def in_real_parts(atom: Any, real: Sequence[Any], imag: Sequence[Any]) -> tuple[Any, Any]:
+    """`Complex2Real` on one atom: its real and imaginary parts from those of its arguments. None stands for 0."""
+    return Complex2Real().canonicalize_expr(atom, list(real), list(imag), {}, {})
+
+
+def with_exact_exponents(atom: Any) -> Any:
+    """The atom that `Dgp2Dcp` reduces. The `numeric` of these two rounds their exponents to fractions."""
+    exact = copy.copy(atom)
+    if kind_of(atom) == "pnorm":
+        exact.p = atom.original_p
+    elif kind_of(atom) == "geomean":
+        exact.w = tuple(np.array(atom.p, float) / float(sum(atom.p)))
+    return exact
+
+
+def is_complex(leaf: Any) -> bool:
+    """A Constant's own `is_complex` overlooks a small imaginary part in some versions."""
+    return np.iscomplexobj(leaf.value) if isinstance(leaf, cp.Constant) else leaf.is_complex()
+
+
+def leaves_of(item: Any) -> list[Any]:
+    return [*item.variables(), *item.parameters(), *item.constants()]
+
+
+def holds_complex(item: Any) -> bool:
+    return any(map(is_complex, leaves_of(item)))
+
+
 def numeric(atom: Any, arguments: Sequence[Any]) -> Any:
     """CVXPY's own value of the atom, where its arguments have these."""
     return atom.numeric(list(arguments))
@@ -144,11 +183,8 @@ def sparsity_of(leaf: Any) -> Any:
 
 def discrete_entries(variable: Any) -> tuple[Any, Any]:
     """Masks of its boolean and of its integer entries. Each version reads a list of indices in its own way."""
-    attributes = [variable.attributes["boolean"], variable.attributes["integer"]]
     masks = np.zeros((2, variable.size), bool)
-    if all(isinstance(attribute, bool) for attribute in attributes):
-        masks[attributes] = True
-    else:
+    if variable.attributes["boolean"] is not False or variable.attributes["integer"] is not False:
         for mask, indices in zip(masks, extract_mip_idx([variable]), strict=True):
             mask[np.array(indices, np.int64).ravel()] = True
     is_boolean, is_integer = (mask.reshape(variable.shape, order="F") for mask in masks)

@@ -1,19 +1,24 @@
 """Deals an extracted problem out to the agents, entry by entry, and writes the scenario."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pushpull_net.model.compiler.forms.mixed_integer import RULE
 from pushpull_net.model.cvxpy.extraction import Extraction, Relation, Tie, unused
 from pushpull_net.model.cvxpy.forms import ONE, Form, Integers, add, flat_indices, groups
 from pushpull_net.model.cvxpy.helpers import Helpers
+from pushpull_net.model.cvxpy.refusals import shown
 from pushpull_net.model.cvxpy.symbols import SHARED, AtomSource, ParameterSource, SymbolSource, VariableSource
 from pushpull_net.model.cvxpy.writer import Context, Declared, Writer, declared_shape, joined
 from pushpull_net.model.oracle.rounding import CONSTANT_ROW_TOLERANCE
-from pushpull_net.model.validation.locations import quoted
+from pushpull_net.model.validation.locations import agent_place, quoted
+from topology_server.common.errors import InputError
 
 Table = dict[str, Any]
 _COUPLED = -2  # in place of the agent whose local constraint a row is
@@ -39,6 +44,10 @@ class Dealing:
     """`declared`, `rows` and `parameters` say where everything went. They are by agent, or SHARED for all."""
 
     states_rhs = True  # whether the coupled rows' right-hand sides come from the problem
+    remedy_with_integers = (
+        "put a piecewise-linear model in its place, or list its term or its constraint under an agent with no "
+        "integer variable"
+    )
 
     def __init__(self, extraction: Extraction) -> None:
         self._extraction = extraction
@@ -82,6 +91,36 @@ class Dealing:
         tables = {"variables": variables[SHARED], "constraints": self._constraints, "data": self._common.data}
         return {"name": "cvxpy", **tables, "agents": agents}
 
+    def names_of_variables(self) -> set[str]:
+        """All that the scenario has, but for the helper variables."""
+        return {
+            declared.name
+            for source, owners in self.declared.items()
+            if isinstance(source, VariableSource) and source.leaf is not None
+            for declared in owners.values()
+        }
+
+    @contextmanager
+    def in_users_words(self) -> Iterator[None]:
+        """The compiler refuses what an agent with integers cannot hold by our text. This names the user's atom."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(self._reworded(str(error))) from None
+
+    def _reworded(self, message: str) -> str:
+        refusal, rule, _ = message.partition(RULE)
+        for agent, share in zip(self._extraction.claims.agents, self._shares, strict=True):
+            if not rule or agent_place(agent) not in refusal:
+                continue
+            for call, source in share.writer.calls.items():
+                _, is_quoted, fault = refusal.partition(quoted(call))
+                if is_quoted:
+                    item = self._extraction.formulation.original_of(source.item)
+                    held = f"{shown(item)}, which {agent_place(agent)} holds,"
+                    return f"{source.place}: {held}{fault}{RULE}; {self.remedy_with_integers}"
+        return message
+
     def _writer(self, agent: int) -> Writer:
         helpers = Helpers(self._symbols, agent, partial(self._tie, agent))
         return Writer(self._symbols, self._extraction.names, "c", helpers.localise, self._locate)
@@ -119,7 +158,7 @@ class Dealing:
         """By entry, the agent whose local constraint it is, or _COUPLED."""
         form = relation.form
         first, last = self._symbols.owners_of(form)
-        agent = np.where(first == last, np.maximum(first, 0), _COUPLED)
+        agent = np.where(first == last, self._symbols.or_default(first), _COUPLED)
         if relation.holder is not None:
             agent[:] = relation.holder
         agent[np.bincount(form.row[form.column != ONE], minlength=form.size) == 0] = _COUPLED
@@ -146,7 +185,7 @@ class Dealing:
         if is_parameter.any():
             self._constants.append((row, form.keeping(is_parameter)))
         form = form.keeping(~is_parameter)
-        self._give(row, form, np.maximum(self._symbols.owner[form.column], 0))
+        self._give(row, form, self._symbols.or_default(self._symbols.owner[form.column]))
 
     def _give(self, row: str | None, form: Form, agents: Integers) -> None:
         for agent, terms in groups(agents):

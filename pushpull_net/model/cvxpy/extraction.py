@@ -1,7 +1,8 @@
 """A whole CVXPY problem as forms: one for the objective, and rows that must be <= 0 or == 0."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,19 +16,20 @@ from pushpull_net.model.cvxpy import compat
 from pushpull_net.model.cvxpy.atoms import cones
 from pushpull_net.model.cvxpy.atoms.affine import along, apply_affine, constant_value, rearranges
 from pushpull_net.model.cvxpy.atoms.nonlinear import Nonlinear
-from pushpull_net.model.cvxpy.claims import Claims, may_be_term
+from pushpull_net.model.cvxpy.claims import may_be_term
 from pushpull_net.model.cvxpy.compat import AffAtom, Atom, kind_of
 from pushpull_net.model.cvxpy.forms import Form, Integers, add, flat_indices, groups, subtract
-from pushpull_net.model.cvxpy.integers import integer_entries, require_owned
+from pushpull_net.model.cvxpy.integers import Membership, choosers, require_owned
 from pushpull_net.model.cvxpy.parameters import ParameterValues
 from pushpull_net.model.cvxpy.refusals import (
     OBJECTIVE_PLACE,
-    constraint_place,
+    attributes_place,
     parameter_value,
     require_supported,
     semidefinite,
     shown,
 )
+from pushpull_net.model.cvxpy.restated.formulation import Formulation, PlacedConstraint
 from pushpull_net.model.cvxpy.symbols import (
     SHARED,
     AtomSource,
@@ -36,6 +38,7 @@ from pushpull_net.model.cvxpy.symbols import (
     VariableSource,
     sign_of,
 )
+from pushpull_net.model.cvxpy.variables import bound_constraints, box_of, integer_entries, symmetry
 from pushpull_net.model.validation.locations import place, quoted
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
@@ -76,46 +79,61 @@ class ReducedAtom(NamedTuple):
 
 
 class Extraction:
-    def __init__(self, problem: Any, claims: Claims, taken: Iterable[str] = ()) -> None:
+    def __init__(self, formulation: Formulation, taken: Iterable[str] = ()) -> None:
         """No Variable or Parameter gets a name that is `taken`."""
-        self.symbols = Symbols()
-        self.claims = claims
+        self.formulation = formulation
+        self.claims = formulation.claims
+        self.symbols = Symbols(len(self.claims.agents))
         self.parameters = ParameterValues()
         self.relations: list[Relation] = []
         self.stated: list[tuple[str, Any]] = []  # the user's constraints, each with its place
         self.restricted: list[tuple[AtomSource, int | None]] = []  # atoms with a domain, and who listed each
         self.reduced: dict[int, ReducedAtom] = {}  # by the atom's identity
         self.leaves: dict[int, Form] = {}  # of Variables and Parameters by id, those of reductions included
+        self.memberships: list[Membership] = []
         self.names = set(taken)
         self._known: dict[tuple[int, int | None], tuple[Form, Any]] = {}
         self._holder: int | None = None  # the agent that listed what is being read
         self._name = "objective"
         self._place = OBJECTIVE_PLACE
-        compat.reserve_ids([*problem.variables(), *problem.parameters()])
-        for parameter in problem.parameters():
-            self._parameter(parameter)
-        variables = {variable.id: variable for variable in problem.variables()}
-        for variable in variables.values():
+        for parameter in formulation.problem.parameters():
+            if parameter.is_complex():
+                self.parameters.add(parameter)
+            else:
+                self._parameter(parameter)
+        for variable in formulation.variables:
             self._users_variable(variable)
-        for variable in variables.values():
+        self._find_choosers()
+        for variable in formulation.variables:
             self._restrict(variable)
+        self._name = "objective"
+        self._place = OBJECTIVE_PLACE
         with place(OBJECTIVE_PLACE):
-            self.objective = self._term(problem.objective.expr, is_in_objective=True)
-        self._constraints(problem.constraints)
+            self.objective = self._term(formulation.objective, is_in_objective=True)
+        for placed in formulation.constraints:
+            with self._reading(placed):
+                self._state(placed.constraint, has_dual=True)
 
-    def _constraints(self, constraints: Sequence[Any]) -> None:
-        """One object may be in the list twice. Two objects with one id may differ, so each of those counts."""
-        seen: set[int] = set()
-        for index, constraint in enumerate(constraints):
-            if id(constraint) in seen:
-                continue
-            label = getattr(constraint, "label", None)
-            self._holder = self.claims.constraints.get(constraint.id)
-            self._name = label or f"constraint{len(seen)}"
-            self._place = constraint_place(index) + (f" ({quoted(label)})" if label else "")
-            seen.add(id(constraint))
-            with place(self._place):
-                self._state(constraint, has_dual=True)
+    @contextmanager
+    def _reading(self, placed: PlacedConstraint) -> Iterator[None]:
+        self._name = placed.name
+        self._place = placed.place
+        self._holder = placed.holder
+        with place(placed.place):
+            yield
+        self._holder = None
+
+    def _find_choosers(self) -> None:
+        """Who has integers must be known before any function is given to an agent."""
+        for placed in self.formulation.constraints:
+            constraint = placed.constraint
+            if kind_of(constraint) == "finiteset" and constraint.args[0].size:
+                with self._reading(placed):
+                    form = self._form(constraint.args[0])
+                    self.symbols.has_integers[self._choosers(constraint, form)] = True
+
+    def _choosers(self, finite_set: Any, form: Form) -> Integers:
+        return choosers(self.symbols, finite_set, form, self._holder)
 
     def _usable(self, name: str) -> str:
         name = re.sub(r"[\W²³⁴]+", "_", name.rstrip("])}"))
@@ -132,7 +150,8 @@ class Extraction:
     def _users_variable(self, variable: cp.Variable) -> None:
         owners = self.claims.owners[variable.id]
         require_owned(variable, owners)
-        self._variable(variable, owners, self._usable(variable.name()))
+        is_helper = variable.id in self.claims.helpers
+        self._variable(variable, owners, None if is_helper else self._usable(variable.name()))
 
     def _variable(self, variable: cp.Variable, owners: Any, name: str | None) -> None:
         """One with no name is a helper variable."""
@@ -144,26 +163,18 @@ class Extraction:
         sign = np.where(source.lower >= 0, 1, np.where(source.upper <= 0, -1, 0))
         symbols = self.symbols.add(source, source.lower.shape, owners, sign)
         self.leaves[variable.id] = Form.of_symbols(symbols).reshaped(variable.shape)
+        if np.any(source.is_integer):
+            integers = symbols[np.broadcast_to(source.is_integer, symbols.shape)]
+            self.symbols.has_integers[self.symbols.owner[integers]] = True
 
     def _restrict(self, variable: cp.Variable) -> None:
         """The attributes that no box states."""
-        lower, upper = variable.attributes.get("bounds") or (None, None)
         self._name = f"{variable.name()}_attributes"
-        constraints = []
-        self._place = f"the attributes of {quoted(variable.name())}"
-        if isinstance(lower, cp.Expression):
-            constraints.append(lower <= variable)
-        if isinstance(upper, cp.Expression):
-            constraints.append(variable <= upper)
-        if variable.attributes["symmetric"] or variable.attributes["hermitian"]:
-            *batch, i, j = np.nonzero(np.triu(np.ones(variable.shape), 1))
-            if len(i):
-                constraints.append(variable[*batch, i, j] == variable[*batch, j, i])
-        for constraint in constraints:
+        self._place = attributes_place(variable)
+        ties = symmetry(variable) if variable.attributes["symmetric"] else []
+        for constraint in bound_constraints(variable) + ties:
             self._state(constraint)
         self._tie_to_integers(variable)
-        self._name = "objective"
-        self._place = OBJECTIVE_PLACE
 
     def _tie_to_integers(self, variable: cp.Variable) -> None:
         """A scenario's variable is integer as a whole, so the integer entries of a mixed one equal a helper that is."""
@@ -192,6 +203,8 @@ class Extraction:
             )
         if kind == "psd":
             raise semidefinite(constraint)
+        if kind == "finiteset":
+            return self._finite_set(constraint)
         self.parameters.freeze(constraint)
         arguments = constraint.args
         if has_dual:
@@ -203,9 +216,33 @@ class Extraction:
                 self._relate(
                     subtract(self.leaves[copy.id], form), "==", dual=dual, expression=copy - argument
                 )
-        for inequality in cones.inequalities(constraint, arguments):
-            self._constraint(inequality)
+        with self._stating(constraint):
+            for inequality in cones.inequalities(constraint, arguments):
+                self._constraint(inequality)
         return None
+
+    def _finite_set(self, constraint: Any) -> None:
+        """x_i = Σ_k member_k z_ik, with booleans z and Σ_k z_ik = 1. `ineq_form` only spells the same set otherwise."""
+        x, members = constraint.args
+        if not x.size:
+            return
+        form = self._form(x)
+        owners = self._choosers(constraint, form)
+        z = cp.Variable((x.size, members.size), boolean=True)
+        self._variable(z, np.repeat(owners, members.size), None)
+        self._constraint(cp.vec(x, order="C") == z @ members)
+        self._constraint(cp.sum(z, axis=1) == 1)
+        self.memberships.append(Membership.of(form, members))
+
+    @contextmanager
+    def _stating(self, item: Any) -> Iterator[None]:
+        """The atoms that are made meanwhile state this item, and a message about one of them names it."""
+        before = len(self.symbols.sources)
+        yield
+        for source in self.symbols.sources[before:]:
+            if isinstance(source, AtomSource):
+                source.place = self._place
+                source.item = item
 
     def _switched(self, inequality: Any) -> Any:
         """Its left side minus its right. Data is finite, so an infinite Parameter switches its row off instead."""
@@ -278,6 +315,14 @@ class Extraction:
             for constraint in expression.args:
                 self._state(constraint)
             return Form.of_numbers(0, ())
+        if (
+            kind in ("real", "imag")
+            and isinstance(whole := expression.args[0], cp.Parameter)
+            and whole.is_complex()
+        ):
+            part = self.parameters.part_of(whole, kind)
+            self.claims.inherit(part, whole)
+            return self._parameter(part)
         if kind == "partialproblem":
             raise InputError(
                 "partial_optimize is not supported; put its objective in its place, and add its constraints to "
@@ -302,14 +347,16 @@ class Extraction:
         else:
             options = [self._form(option) for option in compat.options_of(atom)]
             before = len(self.symbols.sources)
-            form = Nonlinear(self.symbols, atom).apply(forms, options)
+            with self._stating(atom):
+                form = Nonlinear(self.symbols, atom).apply(forms, options)
             added = self.symbols.sources[before:]
             self.restricted += [(s, self._holder) for s in added if isinstance(s, AtomSource) and s.domain]
         if form is not None:
             return form
         if atom.is_constant() and not atom.variables():
             return self._parameter(self.parameters.value_of(atom), [f.reshaped((1, f.size)) for f in forms])
-        return self._canonical(atom, forms)
+        with self._stating(atom):
+            return self._canonical(atom, forms)
 
     def _cumsum(self, x: Form, axis: int | None) -> Form:
         """A long one is s_k = s_(k-1) + x_k, with helper variables s for each agent's own part of x."""
@@ -318,7 +365,7 @@ class Extraction:
         if lines.shape[1] <= LONGEST_WRITTEN_CUMSUM or x.is_constant:
             return x.running_sums(lines)
         if self._holder is None:
-            first = owners[owners != SHARED].min() if owners.max() != SHARED else 0
+            first = owners[owners != SHARED].min() if owners.max() != SHARED else self.symbols.default_owner
             owners = np.where(owners == SHARED, first, owners)
         else:
             owners = np.full_like(owners, self._holder)
@@ -396,23 +443,3 @@ def _of_no_entries(atom: Any) -> Form:
     ):
         return Form.of_numbers(np.zeros(atom.shape), atom.shape)
     raise InputError(f"{shown(atom)} has no value, since its argument has no entries; leave it out")
-
-
-def box_of(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
-    attributes = variable.attributes
-    shape = variable.shape
-    lower = np.full(shape, 0.0 if variable.is_nonneg() else -np.inf)
-    upper = np.full(shape, 0.0 if variable.is_nonpos() else np.inf)
-    for end, tighter, bound in zip(
-        (lower, upper), (np.maximum, np.minimum), attributes.get("bounds") or (), strict=False
-    ):
-        if bound is not None and not isinstance(bound, cp.Expression):
-            tighter(end, bound.toarray() if hasattr(bound, "toarray") else bound, out=end)
-    is_boolean, _ = compat.discrete_entries(variable)
-    lower = np.where(is_boolean, np.maximum(lower, 0), lower)
-    upper = np.where(is_boolean, np.minimum(upper, 1), upper)
-    is_stored = np.eye(shape[-1], dtype=bool) if attributes["diag"] else np.ones(shape, bool)
-    if not attributes["diag"] and (pattern := compat.sparsity_of(variable)) is not None:
-        is_stored = np.zeros(shape, bool)
-        is_stored[tuple(pattern)] = True
-    return np.where(is_stored, lower, 0), np.where(is_stored, upper, 0)

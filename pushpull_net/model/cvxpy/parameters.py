@@ -19,6 +19,7 @@ class ParameterValues:
         self._copies: dict[int, list[Any]] = defaultdict(list)  # by id, which a pickled copy keeps
         self._computed: dict[int, tuple[Any, Callable[[], Any]]] = {}  # by id, each with its formula
         self._frozen: dict[int, tuple[Array, Any]] = {}  # by id: the value that was read, and what read it
+        self._parts: dict[tuple[int, str], Any] = {}  # by a complex Parameter's id, and "real" or "imag"
         self.values: dict[int, Array] = {}  # by id, as of the last `read`
         self.has_infinite = False
 
@@ -51,6 +52,15 @@ class ParameterValues:
         sign = {"nonneg": True} if atom.is_nonneg() else {"nonpos": atom.is_nonpos()}
         return self._compute(f"{compat.kind_of(atom)}_of", atom, atom.shape, formula, **sign)
 
+    def part_of(self, whole: Any, part: str) -> Any:
+        """A Parameter that follows the "real" or the "imag" part of a complex one."""
+        self.add(whole)
+        if (whole.id, part) not in self._parts:
+            computed = cp.Parameter(whole.shape, name=f"{whole.name()}_{part}")
+            self._follow(computed, lambda: getattr(parameter_value(whole), part))
+            self._parts[whole.id, part] = computed
+        return self._parts[whole.id, part]
+
     def switch(self, limit: Any, no_limit: float, shape: tuple[int, ...]) -> tuple[Any, Any]:
         """Parameters `is_on` and `finite`. `is_on * side` against `finite` says what `side` against `limit` does."""
 
@@ -77,6 +87,11 @@ class ParameterValues:
     def assign(self, parameter: Any, value: Array) -> None:
         for copy in self._copies[parameter.id]:
             compat.store_value(copy, value)
+        for (key, part), computed in self._parts.items():
+            if computed is parameter:
+                whole = parameter_value(self._copies[key][0]).copy()
+                setattr(whole, part, value)
+                self.assign(self._copies[key][0], whole)
 
     def read(self) -> None:
         """Takes the present values, or refuses those that the scenario cannot follow."""
@@ -111,9 +126,12 @@ class ParameterValues:
         for parameter in inputs:
             self.add(parameter)
         computed = cp.Parameter(shape, name=f"{prefix}_{inputs[0].name()}", **attributes)
+        self._follow(computed, formula)
+        return computed
+
+    def _follow(self, computed: Any, formula: Callable[[], Any]) -> None:
         self._computed[computed.id] = computed, formula
         _refreshed(computed, formula)
-        return computed
 
 
 def _refreshed(parameter: Any, formula: Callable[[], Any]) -> Array:

@@ -32,7 +32,6 @@ _DOMINANCE = (
     "cp.sum(cp.abs(X), axis=1) <= 2 * cp.diag(X)"
 )
 _REFUSED_CONSTRAINTS = {
-    "finiteset": "makes the problem non-convex; relax it to the set's least and greatest",
     "relentrconequad": "is not supported; write cp.rel_entr(x, y) <= z, which it approximates",
     "oprelentrconequad": NO_SEMIDEFINITE.format(remedy="take the matrices diagonal and write cp.rel_entr"),
 }
@@ -47,17 +46,34 @@ def semidefinite(item: Any) -> InputError:
     return InputError(f"{shown(item)} {NO_SEMIDEFINITE.format(remedy=remedy)}")
 
 
+def needs_semidefinite(atom: Any) -> bool:
+    """matrix_frac does only if its matrix varies."""
+    if kind_of(atom) == "matrixfrac":
+        return not atom.args[1].is_constant()
+    return kind_of(atom) in _INSTEAD_OF_SEMIDEFINITE
+
+
+def attributes_place(variable: cp.Variable) -> str:
+    return f"the attributes of {quoted(variable.name())}"
+
+
 def constraint_place(index: int) -> str:
     return f"constraints[{index}]"
 
 
 def check_problem(problem: cp.Problem) -> None:
+    """All but its curvature."""
     for index, constraint in enumerate(problem.constraints):
         with place(constraint_place(index)):
             require_supported(constraint)
     check_leaves(problem)
-    if not problem.is_dcp() and problem.is_dgp():
-        _refuse_geometric(problem)
+
+
+def check_dcp(problem: cp.Problem, if_geometric: str) -> None:
+    """`if_geometric` is the remedy for a geometric program."""
+    if not problem.is_dcp() and not compat.holds_complex(problem) and problem.is_dgp():
+        culprit = next(item for item in (problem.objective, *problem.constraints) if not item.is_dcp())
+        raise InputError(f"{shown(culprit)} is not DCP. This is a geometric program, {if_geometric}")
     with place(OBJECTIVE_PLACE):
         objective = problem.objective
         require_dcp(objective.expr)
@@ -80,7 +96,6 @@ def check_leaves(item: Any) -> None:
         _check_variable(variable)
     require_distinct_ids(item.variables())
     for constant in item.constants():
-        _require_real(constant)
         if np.isnan(constant.value.tocoo().data if sp.issparse(constant.value) else constant.value).any():
             raise InputError(
                 f"the constant {shown(constant)} holds NaN; give a number, or leave that entry out"
@@ -96,9 +111,20 @@ def require_distinct_ids(variables: Iterable[cp.Variable]) -> None:
 
 
 def require_supported(constraint: Any) -> None:
-    """By its class alone, since CVXPY cannot print some of these, or list their constants."""
+    """It names the class alone, since CVXPY cannot print some of these, or list their constants."""
+    if kind_of(constraint) == "finiteset":
+        _check_members(constraint.args[1])
     if cause := _REFUSED_CONSTRAINTS.get(kind_of(constraint)):
         raise InputError(f"{type(constraint).__name__} {cause}")
+
+
+def _check_members(members: Any) -> None:
+    if members.variables():
+        raise InputError(f"the set of a FiniteSet must be constant, and {shown(members)} is not")
+    if not members.size:
+        raise InputError("the set of a FiniteSet is empty; give it a member")
+    if not members.parameters() and not np.isfinite(members.value).all():
+        raise InputError(f"the set {shown(members)} of a FiniteSet is not finite; leave that member out")
 
 
 def require_alike(first: Any, second: Any) -> None:
@@ -115,21 +141,15 @@ def require_alike(first: Any, second: Any) -> None:
 
 
 def parameter_value(parameter: Any) -> Any:
-    _require_real(parameter)
     is_sparse = hasattr(type(parameter), "value_sparse") and compat.sparsity_of(parameter) is not None
     value = parameter.value_sparse if is_sparse else parameter.value
     if value is None:
         raise InputError(f"the Parameter {quoted(parameter.name())} has no value; set its .value first")
-    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, float).reshape(parameter.shape)
-
-
-def _require_real(leaf: Any) -> None:
-    if leaf.is_complex():
-        raise InputError(f"{shown(leaf)} is complex; write its real and imaginary parts as two real arrays")
+    value = value.toarray() if hasattr(value, "toarray") else value
+    return np.asarray(value, complex if parameter.is_complex() else float).reshape(parameter.shape)
 
 
 def _check_variable(variable: cp.Variable) -> None:
-    _require_real(variable)
     try:
         compat.discrete_entries(variable)
     except (ValueError, TypeError, IndexError) as error:
@@ -139,14 +159,6 @@ def _check_variable(variable: cp.Variable) -> None:
         ) from None
     if variable.attributes["PSD"] or variable.attributes["NSD"]:
         raise semidefinite(variable)
-
-
-def _refuse_geometric(problem: cp.Problem) -> None:
-    culprit = next(item for item in (problem.objective, *problem.constraints) if not item.is_dcp())
-    raise InputError(
-        f"{shown(culprit)} is not DCP. This is a geometric program, so write it in u = log(x): a monomial "
-        "becomes affine, and a posynomial the cp.log_sum_exp of its monomials"
-    )
 
 
 def _refuse_constraint(constraint: Any) -> None:

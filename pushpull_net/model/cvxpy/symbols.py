@@ -46,12 +46,15 @@ class AtomSource(SymbolSource):
     options: Sequence[Form] = ()  # constants that all entries share
     domain: Sequence[int] = ()  # the arguments that must not be negative
     is_listed: bool = False  # a term from an agent's list: all that is inside it is that agent's data
+    place: str = ""  # in messages
+    item: Any = None  # the CVXPY atom or cone that it states
 
 
 class Symbols:
     """By symbol: its source, its owner, its sign (1, -1 or 0 for unknown) and its curvature (1 for convex)."""
 
-    def __init__(self) -> None:
+    def __init__(self, agents: int) -> None:
+        self.has_integers = np.zeros(agents, bool)  # by agent
         self.sources: list[SymbolSource] = []
         self._table = np.array([[-1], [SHARED], [1], [0]], np.int64)
         self.count = 1
@@ -72,6 +75,14 @@ class Symbols:
     def curvature(self) -> Integers:
         return self._table[3]
 
+    @property
+    def default_owner(self) -> int:
+        """It takes what is nobody's. It is the first agent with no integers, since that can hold any function."""
+        return int(self.has_integers.argmin())
+
+    def or_default(self, owners: Integers) -> Integers:
+        return np.where(owners == SHARED, self.default_owner, owners)
+
     def add(
         self, source: SymbolSource, shape: tuple[int, ...], owner: Any, sign: Any, curvature: Any = 0
     ) -> Integers:
@@ -91,29 +102,35 @@ class Symbols:
         return Form.of_symbols(self.add(source, shape, owner, sign))
 
     def atom(self, source: AtomSource, sign: Any, curvature: Any, owner: int | None = None) -> Form:
-        """A vector. An entry that holds several agents' variables belongs to the first of them."""
+        """A vector. An entry that holds several agents' variables belongs to the one that `holders_of` names."""
         entries = source.arguments[0].shape[0]
         is_constant = all(argument.is_constant for argument in source.arguments)
         if is_constant:
             curvature = 0
-        first = np.full(entries, _NOBODY)
-        for argument in source.arguments:
-            owners = self.owner[argument.column]
-            np.minimum.at(
-                first, argument.row[owners != SHARED] // argument.shape[1], owners[owners != SHARED]
-            )
-        owners = np.where(first == _NOBODY, SHARED, first) if owner is None else np.full(entries, owner)
+        if owner is None:
+            rows = np.concatenate([argument.row // argument.shape[1] for argument in source.arguments])
+            columns = np.concatenate([argument.column for argument in source.arguments])
+            owners = self.holders_of(rows, columns, entries)
+        else:
+            owners = np.full(entries, owner)
         is_factor = is_constant and owner is None
         return Form.of_symbols(self.add(source, (entries,), owners, sign, curvature), is_factor)
 
     def owners_of(self, form: Form) -> tuple[Integers, Integers]:
         """By entry, the first and the last agent whose private variables it holds."""
-        owners = self.owner[form.column]
-        first = np.full(form.size, _NOBODY)
-        last = np.full(form.size, SHARED, np.int64)
-        np.minimum.at(first, form.row[owners != SHARED], owners[owners != SHARED])
-        np.maximum.at(last, form.row, owners)
-        return np.minimum(first, last), last
+        return _first_and_last(form.row, self.owner[form.column], form.size)
+
+    def holders_of(self, functions: Integers, columns: Integers, count: int) -> Integers:
+        """Who holds each of `count` functions, where function `functions[k]` has the symbol `columns[k]` in it.
+
+        One that spans agents goes to the first of them that has no integers, or else to any agent that has none.
+        """
+        owners = self.owner[columns]
+        first, last = _first_and_last(functions, owners, count)
+        if self.has_integers.all() or not self.has_integers.any():
+            return first
+        continuous, _ = _first_and_last(functions, np.where(self.has_integers[owners], SHARED, owners), count)
+        return np.where(first == last, first, self.or_default(continuous))
 
     def signs_of(self, form: Form) -> Integers:
         """By entry: the sign that all its terms have, or 0."""
@@ -126,6 +143,15 @@ class Symbols:
         """By entry. The problem is DCP, so the terms of an entry agree."""
         curvatures = np.sign(form.weight) * self.sign[form.factor] * self.curvature[form.column]
         return np.sign(np.bincount(form.row, curvatures, form.size)).astype(np.int64)
+
+
+def _first_and_last(rows: Integers, owners: Integers, size: int) -> tuple[Integers, Integers]:
+    """Of the owners in each row. Both are SHARED where it has none."""
+    first = np.full(size, _NOBODY)
+    last = np.full(size, SHARED, np.int64)
+    np.minimum.at(first, rows[owners != SHARED], owners[owners != SHARED])
+    np.maximum.at(last, rows, owners)
+    return np.minimum(first, last), last
 
 
 def sign_of(expression: Any) -> int:

@@ -12,6 +12,7 @@ from pushpull_net.model.cvxpy import compat
 from pushpull_net.model.cvxpy.dealing import Dealing, DealtRows
 from pushpull_net.model.cvxpy.extraction import Extraction
 from pushpull_net.model.cvxpy.forms import Integers
+from pushpull_net.model.cvxpy.integers import on_members, rounded
 from pushpull_net.model.cvxpy.refusals import parameter_value
 from pushpull_net.model.cvxpy.symbols import SHARED, VariableSource
 from pushpull_net.model.cvxpy.writer import declared_shape, stored
@@ -31,13 +32,14 @@ WITH_A_POINT = cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT
 
 
 class ValueTransfer:
-    def __init__(self, problem: Any, extraction: Extraction, dealing: Dealing) -> None:
-        self._problem = problem
+    def __init__(self, extraction: Extraction, dealing: Dealing) -> None:
+        self._formulation = extraction.formulation
+        self._memberships = extraction.memberships
         self._agents = extraction.claims.agents
         self._parameters = extraction.parameters
         self._declared = dealing.declared
         self._holders = dealing.parameters
-        self._symbol_count = extraction.symbols.count
+        self._symbols = extraction.symbols
         self._duals = [
             (relation.dual, rows) for relation, rows in dealing.rows.items() if relation.dual is not None
         ]
@@ -46,6 +48,7 @@ class ValueTransfer:
         common: dict[str, Any] = {}
         own: dict[str, dict[str, Any]] = defaultdict(dict)
         self._parameters.read()
+        self._formulation.check_parameters()
         for source, holders in self._holders.items():
             value = self._parameters.values[source.leaf.id].reshape(declared_shape(source.leaf.shape))
             for agent, entries in holders.items():
@@ -70,7 +73,7 @@ class ValueTransfer:
 
     def point(self, result: Mapping[str, Any]) -> Array:
         """A number for each symbol: the answer's for a variable, NaN for an absent agent's, and 0 for the rest."""
-        point = np.zeros(self._symbol_count)
+        point = np.zeros(self._symbols.count)
         for source, owners in self._declared.items():
             assert isinstance(source, VariableSource)
             for owner, declared in owners.items():
@@ -79,40 +82,57 @@ class ValueTransfer:
             point[source.symbols] = np.clip(point[source.symbols], source.lower, source.upper)
         return point
 
+    def exact(self, point: Array) -> Array:
+        """With each integer entry whole, and each entry in a finite set at its member."""
+        return on_members(self._memberships, rounded(self._symbols, point))
+
+    def lacks_point(self, result: Any, point: Array) -> bool:
+        """With no objective, a solve with integers has no point. Any other has one if all its entries are known."""
+        if not np.isnan(result.objective):
+            return False
+        return bool(self._symbols.has_integers.any()) or not np.isfinite(point).all()
+
     def write_back(self, result: Any, objective_at: Callable[[Array], float]) -> None:
         status = status_of(result)
-        if status in WITH_A_POINT:
-            plain = result.to_dict()
-            point = self.point(plain)
+        plain = result.to_dict()
+        point = self.exact(self.point(plain))
+        if status in WITH_A_POINT and not self.lacks_point(result, point):
             self.write_values(point, plain)
             # CVXPY has no value a hair outside a domain, for some atoms, or without an absent agent's part.
             is_comparable = not result.absent and not self._parameters.have_changed
             cost = objective_at(point) if is_comparable else np.nan
-            value = cost if np.isfinite(cost) else result.objective
+            value: float | None = cost if np.isfinite(cost) else result.objective
         else:
             self.clear_values()
-            value = value_without_point(self._problem, status)
-        compat.store_ending(self._problem, status, value, result.seconds, result.rounds)
+            value = self.value_without_point(status)
+        if value is not None:
+            value = self._formulation.users_objective(value)
+        compat.store_ending(self._formulation.problem, status, value, result.seconds, result.rounds)
 
     def write_values(self, point: Array, result: Mapping[str, Any]) -> None:
         """Of the Variables and of the constraints' dual variables."""
-        values = {
-            source.leaf.id: _as_stored(source.leaf, point[source.symbols])
+        duals = {id(dual): self._multipliers(dual.shape, rows, result) for dual, rows in self._duals}
+        self._formulation.store(self._by_variable(point), duals)
+
+    def clear_values(self) -> None:
+        self._formulation.store({}, {})
+
+    def is_finite(self, point: Array, objective: float) -> bool:
+        """In the user's own Variables and objective too, which may be exponentials of ours."""
+        values = self._formulation.users_values(self._by_variable(point)).values()
+        users_objective = self._formulation.users_objective(objective)
+        return all(np.isfinite(each).all() for each in (np.append(point, users_objective), *values))
+
+    def value_without_point(self, status: str) -> float | None:
+        worst = np.inf if isinstance(self._formulation.problem.objective, cp.Minimize) else -np.inf
+        return {cp.INFEASIBLE: worst, cp.UNBOUNDED: -worst}.get(status)
+
+    def _by_variable(self, point: Array) -> dict[int, Array]:
+        return {
+            source.leaf.id: point[source.symbols]
             for source in self._declared
             if isinstance(source, VariableSource) and source.leaf is not None
         }
-        for variable in self._problem.variables():
-            compat.store_value(variable, values.get(variable.id))
-        for dual, rows in self._duals:
-            compat.store_value(dual, self._multipliers(dual.shape, rows, result))
-        for constraint in self._problem.constraints:
-            _reshape_dual_values(constraint)
-
-    def clear_values(self) -> None:
-        for variable in self._problem.variables():
-            compat.store_value(variable, None)
-        for dual, _ in self._duals:
-            compat.store_value(dual, None)
 
     def _multipliers(
         self, shape: tuple[int, ...], dealt: Sequence[DealtRows], result: Mapping[str, Any]
@@ -133,33 +153,12 @@ def status_of(result: Any) -> str:
     return _STATUS.get(result.status, cp.SOLVER_ERROR)
 
 
-def value_without_point(problem: Any, status: str) -> float | None:
-    worst = np.inf if isinstance(problem.objective, cp.Minimize) else -np.inf
-    return {cp.INFEASIBLE: worst, cp.UNBOUNDED: -worst}.get(status)
-
-
-def _reshape_dual_values(cone: Any) -> None:
-    """A second-order cone's own method gives the shapes, which vary with CVXPY's version."""
-    match compat.kind_of(cone):
-        case "soc" if cone.args[1].ndim:  # early versions fail on a scalar
-            t, x = (np.asarray(dual.value) for dual in cone.dual_variables)
-            cone.save_dual_value(np.column_stack([t.ravel(), (x if cone.axis else x.T).reshape(t.size, -1)]))
-        case "rsoc":
-            t, u, x = (np.asarray(dual.value) for dual in cone.dual_variables)
-            cone.save_dual_value([t.ravel("F"), u.ravel("F"), (x if cone.axis else x.T).reshape(t.size, -1)])
-
-
 def _require_finite(parameter: cp.Parameter, entries: Array) -> None:
     if np.isinf(entries).any():
         raise InputError(
             f"the Parameter {quoted(parameter.name())} is infinite. Only a limit may be, if it stands alone on its "
             "side of <= or >=, and has an infinite entry when you call load, solve, start or connect"
         )
-
-
-def _as_stored(variable: cp.Variable, value: Array) -> Any:
-    value = np.asarray(value).reshape(variable.shape)
-    return sp.dia_array(value) if variable.attributes["diag"] else value
 
 
 def _masked(value: Array, entries: Integers) -> Any:

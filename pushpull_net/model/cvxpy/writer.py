@@ -51,6 +51,7 @@ class Writer:
         self.data: dict[str, Any] = {}
         # These entries of Parameters and of atoms have been written.
         self.used: dict[SymbolSource, list[Integers]] = defaultdict(list)
+        self.calls: dict[str, AtomSource] = {}  # by its text, the last atom that was written so
         self._count = 0
 
     def write(self, form: Form, context: Context = Context()) -> str:  # noqa: B008
@@ -179,7 +180,9 @@ class Writer:
                 axis = ", axis=1"
             texts.append(text)
         texts += map(self._option, source.options)
-        return source.template.format(*texts, axis=axis)
+        call = source.template.format(*texts, axis=axis)
+        self.calls[call] = source
+        return call
 
     def _option(self, form: Form) -> str:
         if len(form.shape) < 2 or form.size == 1:

@@ -127,7 +127,6 @@ def test_a_perspective_at_0_has_our_value(has_recession):
 
 
 REFUSED = {
-    "FiniteSet": (lambda: [PULL, cp.FiniteSet(x, [0, 2])], r"constraints\[0\]: FiniteSet .* non-convex"),
     "RelEntrConeQuad": (
         lambda: [PULL, cp.RelEntrConeQuad(x[0], x[1], x[2], 3, 3)],
         r"constraints\[0\]: RelEntrConeQuad .*cp.rel_entr",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pushpull_net
-from benchmarks.cvxpy_models import MODELS
+from benchmarks.cvxpy_models import MODELS, signals, sizing
 from benchmarks.cvxpy_models.judging import compare
 from tests.support.common import run_cli
 from tests.support.network import processes
@@ -23,6 +23,15 @@ def built(name):
 )
 def test_a_model_matches_clarabel(name):
     assert compare(built(name)).matches
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name for name, build in MODELS.items() if build.__module__ in (sizing.__name__, signals.__name__)],
+)
+def test_a_geometric_or_complex_model_matches_clarabel_in_its_variables_too(name):
+    model = built(name)
+    assert model.unique and compare(model).matches
 
 
 @pytest.mark.parametrize("name", ["risk_limited_portfolio", "multitask_regression"])

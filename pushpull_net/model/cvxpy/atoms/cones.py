@@ -89,7 +89,7 @@ def _power_cones(w: Any, z: Any, alpha: np.ndarray) -> list[Any]:
 
 
 def owners(cone: Any, symbols: Symbols, forms: Sequence[Form], copy: Any, holder: int | None) -> Integers:
-    """The owners of the copy of one argument. Each cone goes to the first agent whose variables it holds."""
+    """The owners of the copy of one argument. Each cone goes to one agent, as a function of its arguments would."""
     if holder is not None:
         return np.array(holder)
     count = cone.num_cones()
@@ -101,17 +101,17 @@ def owners(cone: Any, symbols: Symbols, forms: Sequence[Form], copy: Any, holder
 
     cones = np.concatenate([cone_of(form.shape).ravel() for form in forms])
     joined = stack(forms)
-    first, _ = symbols.owners_of(
-        Form((count,), cones[joined.row], joined.factor, joined.column, joined.weight)
-    )
-    return np.maximum(first, 0)[cone_of(copy.shape)]
+    holders = symbols.holders_of(cones[joined.row], joined.column, count)
+    return symbols.or_default(holders)[cone_of(copy.shape)]
 
 
 def nearest_owners(symbols: Symbols, forms: Sequence[Form], variable: Any, holder: int | None) -> Integers:
     """The owners of an atom's helper variable. They go entry by entry if it is as large as the first argument."""
     if holder is not None:
         return np.array(holder)
-    first, _ = symbols.owners_of(stack(forms))
-    least = min(first[first != SHARED], default=0)
-    by_entry = np.where(first == SHARED, least, first)[: forms[0].size]
-    return by_entry if variable.size == forms[0].size else np.array(least)
+    joined = stack(forms)
+    (of_all,) = symbols.or_default(symbols.holders_of(np.zeros_like(joined.row), joined.column, 1))
+    if variable.size != forms[0].size:
+        return np.array(of_all)
+    first, _ = symbols.owners_of(joined)
+    return np.where((first == SHARED) | symbols.has_integers[first], of_all, first)[: forms[0].size]

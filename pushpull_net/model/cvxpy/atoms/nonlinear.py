@@ -26,6 +26,7 @@ _NORM = "norm({0}, 2{axis})"
 # These rise where their first argument is positive, and fall where it is negative.
 _BY_SIGN = {"abs", "huber", "power", "norm1", "norm_inf", "pnorm", "quad_over_lin", "quadform"}
 _SIGNED_AS_ARGUMENT = {"maximum", "max", "minimum", "min", "log_sum_exp", "sum_largest"}
+_PIECEWISE_LINEAR = {"max", "min", "norm_inf"}  # of those that each agent first applies to its own entries
 _NEVER_CHOSEN = {"maximum": -np.inf, "max": -np.inf, "minimum": np.inf, "min": np.inf}
 # CVXPY passes an eigenvalue of the wrong sign if |eigenvalue| <= this * the matrix's largest entry.
 _SEMIDEFINITE_ROUNDING = 1e-10
@@ -180,11 +181,21 @@ class Nonlinear:
         parts = []
         for owner, entries in groups(np.where(first == last, first, SHARED)):
             part = line.take(entries[None, :])
-            parts.append(
-                part if owner == SHARED or len(entries) == 1 else self._atom(AtomSource(template, [part]))
-            )
+            parts.append(part if owner == SHARED else self._own_share(template, part, owner))
         joined = stack(parts)
         return joined.reshaped((1, joined.size))
+
+    def _own_share(self, template: str, part: Form, owner: int) -> Form:
+        """What one agent makes of its own entries, for the agent that holds the whole function."""
+        kind = kind_of(self.expression)
+        can_reduce = kind in _PIECEWISE_LINEAR or not self.symbols.has_integers[owner]
+        if can_reduce and part.size > 1:
+            return self._atom(AtomSource(template, [part]))
+        if kind != "log_sum_exp":
+            return part
+        # The constant of such an entry is the coefficient of a posynomial's term, which stays with the term's owner.
+        source = AtomSource("({0})", [part.reshaped((part.size, 1))])
+        return self.symbols.atom(source, self.symbols.signs_of(part), self.symbols.curvatures_of(part))
 
     def _geo_mean(self, x: Form) -> Form:
         weights = np.array(self.expression.w, float)

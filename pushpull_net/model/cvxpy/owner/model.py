@@ -16,7 +16,7 @@ from pushpull_net.model.cvxpy.model import NOT_FINITE, doubt_of, refuse_differen
 from pushpull_net.model.cvxpy.owner.problem import OwnProblem
 from pushpull_net.model.cvxpy.owner.translation import OwnDealing, OwnExtraction
 from pushpull_net.model.cvxpy.refusals import parameter_value
-from pushpull_net.model.cvxpy.values import WITH_A_POINT, ValueTransfer, status_of, value_without_point
+from pushpull_net.model.cvxpy.values import WITH_A_POINT, ValueTransfer, status_of
 from pushpull_net.model.cvxpy.verify.comparison import Verifier
 from pushpull_net.model.validation.arrays import Data, is_sparse, to_array
 from pushpull_net.model.validation.locations import place, quoted
@@ -44,9 +44,10 @@ class OwnModel:
         self._shared_names = {variable.name for variable in own.shared.values()}
         self._terms = list(extraction.terms)
         self._parameters = extraction.parameters
-        self._values = ValueTransfer(own, extraction, dealing)
-        self._verifier = Verifier(own, extraction, dealing)
-        with place("part"):
+        self._values = ValueTransfer(extraction, dealing)
+        self._verifier = Verifier(extraction, dealing)
+        self.in_users_words = dealing.in_users_words
+        with place("part"), self.in_users_words():
             self.table = dealing.document(problem.objective.NAME == "maximize")["agents"][agent]
             self.table["data"] |= self._data()
             self.part = agreement.part(agent, self.table)
@@ -92,17 +93,20 @@ class OwnModel:
     # The answer
 
     def doubt(self, part: AgentPart, result: Mapping[str, Any], slack: float) -> str | None:
-        """Why an `optimal` result is no answer for this owner, whose cost and rows may be off by `slack`."""
+        """Why a checked point is no answer for this owner, whose cost and rows may be off by `slack`."""
         if self._agent in result["absent"]:
             return None
         point = self._point(part, result, unused=0.0)
         total = result["objective"]
         if total is None or not np.isfinite(np.append(point, total)).all():
             return NOT_FINITE
+        if fraction := self._verifier.fraction(point, slack):
+            return doubt_of(fraction)
         if self._parameters.have_changed:
             return None
         with np.errstate(all="ignore"):
-            return doubt_of(self._verifier.at_own_answer(part, point, self._terms, total, slack))
+            point = self._values.exact(point)
+            return doubt_of(self._verifier.at_own_answer(part, point, self._terms, result, slack))
 
     def clear(self) -> None:
         """Takes the last answer out of the problem."""
@@ -112,19 +116,20 @@ class OwnModel:
     def write_back(self, part: AgentPart, result: Any) -> None:
         """Fills in the status, this owner's own cost, the Variables and the dual values."""
         plain = result.to_dict()
-        point = self._point(part, plain, unused=0.0)
+        point = self._values.exact(self._point(part, plain, unused=0.0))
         status = status_of(result)
-        lacks_point = status in WITH_A_POINT and not np.isfinite(point).all()
+        has_no_point = self._values.lacks_point(result, point)
+        lacks_own_values = status in WITH_A_POINT and not has_no_point and not np.isfinite(point).all()
         # One agent's own constraints make the problem infeasible whoever takes part. Any other ending is the others'.
         is_of_others = self._agent in result.absent and result.reason != "own_constraints"
-        if is_of_others or lacks_point:
+        if is_of_others or lacks_own_values:
             status = cp.SOLVER_ERROR
-        if status in WITH_A_POINT:
-            self._values.write_values(self._point(part, plain, unused=np.nan), plain)
+        if status in WITH_A_POINT and not has_no_point:
+            self._values.write_values(self._values.exact(self._point(part, plain, unused=np.nan)), plain)
             value: float | None = self._cost_at(part, point)
         else:
             self._values.clear_values()
-            value = value_without_point(self._problem, status)
+            value = self._values.value_without_point(status)
         compat.store_ending(self._problem, status, value, result.seconds, result.rounds)
 
     def _cost_at(self, part: AgentPart, point: Array) -> float:
@@ -157,9 +162,10 @@ def _differs(new: Data, old: Data) -> bool:
 def _assign(parameter: cp.Parameter, given: Any) -> None:
     """CVXPY checks the shape, and attributes such as a sign, on which convexity may rest."""
     try:
-        value = to_array(given, allow_infinite=True) if parameter.ndim <= 2 else given
+        is_plain = parameter.ndim <= 2 and not parameter.is_complex()
+        value = to_array(given, allow_infinite=True) if is_plain else given
         with warnings.catch_warnings(action="ignore"):  # CVXPY warns of a dense value for a sparse Parameter.
-            parameter.value = np.array(value, float)
+            parameter.value = np.array(value, complex if parameter.is_complex() else float)
     except InputError:
         raise
     except (ValueError, TypeError, NotImplementedError) as error:

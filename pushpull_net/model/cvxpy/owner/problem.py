@@ -9,19 +9,24 @@ import numpy as np
 from pushpull_net.model.compiler.layout import Coupling, Layout
 from pushpull_net.model.compiler.placement import Variables
 from pushpull_net.model.cvxpy import compat
-from pushpull_net.model.cvxpy.extraction import box_of
-from pushpull_net.model.cvxpy.integers import integer_entries
 from pushpull_net.model.cvxpy.refusals import (
+    check_dcp,
     check_leaves,
     check_problem,
     require_dcp,
     require_distinct_ids,
     shown,
 )
+from pushpull_net.model.cvxpy.variables import box_of, integer_entries
 from pushpull_net.model.validation.arrays import to_array
 from pushpull_net.model.validation.locations import place, quoted, refuse_argument, shape_in_words
 from topology_server.common.blocks import Array, Block
 from topology_server.common.errors import InputError, list_briefly, suggestion
+
+_IF_GEOMETRIC = (
+    "which an owner's part cannot be, since the owners' costs and terms are added up; write it in u = log(x), where a "
+    "monomial is cp.exp of an affine expression, and a posynomial is a sum of those"
+)
 
 
 class OwnTerm(NamedTuple):
@@ -44,6 +49,7 @@ class OwnProblem:
     def __init__(self, problem: cp.Problem, terms: Any, shared: Any, layout: Layout) -> None:
         with place("part"):
             check_problem(problem)
+            check_dcp(problem, _IF_GEOMETRIC)
         terms = _table(
             "terms", terms, 'a dict from each coupled constraint to a summand, as in {"demand": p}'
         )
@@ -54,6 +60,7 @@ class OwnProblem:
         self.shared: dict[int, AgreedVariable] = {}  # by the id of the Variable that stands for each
         self.ties: list[tuple[str, Any]] = []  # constraints that tie a private copy to a shared variable
         self.warnings: list[str] = []
+        self._constants: list[Any] = []
         # These two are by identity, since a pickled copy has its original's id.
         self._variables: dict[int, Any] = {}
         self._parameters: dict[int, Any] = {}
@@ -76,6 +83,9 @@ class OwnProblem:
     def parameters(self) -> list[Any]:
         return list(self._parameters.values())
 
+    def constants(self) -> list[Any]:
+        return self._constants
+
     def _warn_of_namesakes(self, unclaimed: Collection[str], shared: Iterable[cp.Variable]) -> None:
         """A Variable that has a shared variable's name was most likely meant to be that one."""
         shared_ids = {variable.id for variable in shared}
@@ -90,6 +100,7 @@ class OwnProblem:
     def _take_leaves(self, item: Any) -> None:
         self._variables |= {id(variable): variable for variable in item.variables()}
         self._parameters |= {id(parameter): parameter for parameter in item.parameters()}
+        self._constants += item.constants()
 
     def _add_term(self, name: str, given: Any, layout: Layout) -> None:
         where = _entry_place("terms", name)
@@ -108,7 +119,7 @@ class OwnProblem:
         self.terms.append(OwnTerm(coupling, _for_each_row(term, coupling), where))
 
     def _share(self, name: str, variable: cp.Variable, layout: Layout) -> None:
-        """Bounds beyond the agreement's are the owner's alone, so a Variable that has some is a private copy.
+        """Integer entries and further bounds are the owner's alone, so a Variable that has some is a private copy.
 
         Mere constraints would not do, since the problem's convexity may rest on the Variable's sign.
         """
@@ -157,6 +168,11 @@ def _check_shared(shared: Mapping[str, Any], layout: Layout) -> None:
                     "it with == among the problem's constraints"
                 )
             check_leaves(variable)
+            if variable.is_complex():
+                raise InputError(
+                    f"{shown(variable)} is complex, and the agreement's variables are real; share two real "
+                    "Variables a and b, and write a + 1j * b"
+                )
             _require_shape(variable, layout.variables[name][1].block, "variable")
             first = names.setdefault(variable.id, name)
             if first != name:

@@ -1,6 +1,7 @@
 """How one owner's part differs from a whole scenario: the agreement has the shared variables and the coupled rows."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,8 +10,9 @@ from pushpull_net.model.compiler.layout import Coupling
 from pushpull_net.model.cvxpy.claims import Claims
 from pushpull_net.model.cvxpy.dealing import Dealing, DealtRows
 from pushpull_net.model.cvxpy.extraction import Extraction, Relation
-from pushpull_net.model.cvxpy.forms import Integers
+from pushpull_net.model.cvxpy.forms import Form, Integers
 from pushpull_net.model.cvxpy.owner.problem import OwnProblem, OwnTerm
+from pushpull_net.model.cvxpy.restated.complex_parts import real_formulation
 from pushpull_net.model.cvxpy.symbols import SHARED, VariableSource
 from pushpull_net.model.validation.locations import place
 from topology_server.common.errors import InputError
@@ -26,7 +28,7 @@ class OwnExtraction(Extraction):
         self.terms: dict[Relation, Coupling] = {}
         private = [variable for variable in problem.variables() if variable.id not in problem.shared]
         with place("part"):
-            super().__init__(problem, Claims(problem, {agent: private}), taken)
+            super().__init__(real_formulation(problem, Claims(problem, {agent: private})), taken)
         for self._place, tie in problem.ties:
             self._state(tie)
         for term in problem.terms:
@@ -39,17 +41,21 @@ class OwnExtraction(Extraction):
         else:
             super()._users_variable(variable)
 
+    def _choosers(self, finite_set: Any, form: Form) -> Integers:
+        return np.full(form.size, OWNER)
+
     def _add_term(self, term: OwnTerm) -> None:
         sense = term.coupling.sense
         self._place = term.place
         with place(term.place):
-            form = self._form(term.expression)
+            expression = self.formulation.real_valued(term.expression, term.place)
+            form = self._form(expression)
             if np.isinf(form.weight).any():
                 raise InputError("it holds an infinite number; give a finite one")
         if sense == ">=":
-            self._relate(form, "<=", sign=-1, expression=term.expression)
+            self._relate(form, "<=", sign=-1, expression=expression)
         else:
-            self._relate(form, sense, expression=term.expression)
+            self._relate(form, sense, expression=expression)
         self.terms[self.relations[-1]] = term.coupling
 
 
@@ -57,6 +63,7 @@ class OwnDealing(Dealing):
     """Every row but a term is the owner's local constraint, and a term keeps its constants."""
 
     states_rhs = False
+    remedy_with_integers = "put a piecewise-linear model in its place"
 
     def __init__(self, extraction: OwnExtraction) -> None:
         self._terms = extraction.terms

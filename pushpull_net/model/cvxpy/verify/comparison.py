@@ -1,6 +1,6 @@
 """Where our cost and rows differ from CVXPY's, and where an answer does not hold by CVXPY's own values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -11,9 +11,13 @@ from pushpull_net.model.cvxpy import compat
 from pushpull_net.model.cvxpy.atoms import cones
 from pushpull_net.model.cvxpy.dealing import Dealing
 from pushpull_net.model.cvxpy.extraction import RELATIONS, Extraction, Relation
-from pushpull_net.model.cvxpy.refusals import OBJECTIVE_PLACE
+from pushpull_net.model.cvxpy.integers import nearest_members, rounded
+from pushpull_net.model.cvxpy.refusals import OBJECTIVE_PLACE, shown
+from pushpull_net.model.cvxpy.restated.restatement import Restatement
+from pushpull_net.model.cvxpy.symbols import VariableSource
 from pushpull_net.model.cvxpy.verify.compiled import CompiledRows
 from pushpull_net.model.cvxpy.verify.evaluation import Evaluation, Noise
+from pushpull_net.model.cvxpy.verify.original import OriginalEvaluation
 from pushpull_net.model.cvxpy.verify.points import drawn_point
 from pushpull_net.model.oracle.rounding import CONSTANT_ROW_TOLERANCE
 from topology_server.common.blocks import Array
@@ -37,9 +41,11 @@ class _DrawnPoint(NamedTuple):
 class Verifier:
     """Each method says what is wrong and where, or gives None."""
 
-    def __init__(self, problem: Any, extraction: Extraction, dealing: Dealing) -> None:
-        self._objective = problem.objective.expr
-        self._sense = -1 if problem.objective.NAME == "maximize" else 1
+    def __init__(self, extraction: Extraction, dealing: Dealing) -> None:
+        formulation = extraction.formulation
+        self._objective = formulation.objective
+        self._sense = -1 if formulation.problem.objective.NAME == "maximize" else 1
+        self._restatement = formulation if isinstance(formulation, Restatement) else None
         self._extraction = extraction
         self._dealing = dealing
 
@@ -58,36 +64,59 @@ class Verifier:
         return next(self._differences(CompiledRows(parts, self._dealing), best.point, best.theirs), None)
 
     def at_answer(
-        self, parts: Sequence[AgentPart], point: Array, objective: float, slack: float
+        self, parts: Sequence[AgentPart], point: Array, result: Mapping[str, Any], slack: float
     ) -> str | None:
         """`slack` is the relative error that the answer's cost and rows may have."""
         point = self._with_twins_alike(point)
         slack = max(slack, _AGREEMENT)
         theirs = Evaluation(self._extraction, point, _ROUNDING, uses_stand_ins=True)
-        true = Evaluation(self._extraction, point, Noise(slack, slack), uses_stand_ins=False)
+        objective = result["objective"]
+        best = objective if result["status"] == "optimal" else result.get("bound")
         faults = chain(
             self._differences(CompiledRows(parts, self._dealing), point, theirs),
-            self._breaches(true, objective, abs(objective), slack),
+            *(
+                self._breaches(true, objective, best, abs(objective), slack)
+                for true in self._true(point, slack)
+            ),
         )
         return next(faults, None)
 
     def at_own_answer(
-        self, part: AgentPart, point: Array, terms: Sequence[Relation], total: float, slack: float
+        self,
+        part: AgentPart,
+        point: Array,
+        terms: Sequence[Relation],
+        result: Mapping[str, Any],
+        slack: float,
     ) -> str | None:
-        """The same for one owner's part. The cost's error is relative to `total`, the sum of all agents' costs."""
+        """The same for one owner's part. The cost's error is relative to the sum of all agents' costs."""
         point = self._with_twins_alike(point)
         slack = max(slack, _AGREEMENT)
         compiled = CompiledRows([part], self._dealing)
         values = compiled.at(point).values
         cost = self._sense * values[0]
         theirs = Evaluation(self._extraction, point, _ROUNDING, uses_stand_ins=True)
-        true = Evaluation(self._extraction, point, Noise(slack, slack), uses_stand_ins=False)
-        faults = chain(
-            self._differences(compiled, point, theirs),
-            self._breaches(true, cost, np.fmax(abs(cost), abs(total)), slack),
-            *(_understated(true, term, values[compiled.rows_of(term)], slack) for term in terms),
-        )
-        return next(faults, None)
+        best = cost if result["status"] == "optimal" else None
+        size = np.fmax(abs(cost), abs(result["objective"]))
+        faults = [self._differences(compiled, point, theirs)]
+        for true in self._true(point, slack):
+            faults.append(self._breaches(true, cost, best, size, slack))
+            faults += [_understated(true, term, values[compiled.rows_of(term)], slack) for term in terms]
+        return next(chain(*faults), None)
+
+    def fraction(self, point: Array, slack: float) -> str | None:
+        """An integer entry that is not whole."""
+        symbols = self._extraction.symbols
+        is_off = abs(point - rounded(symbols, point)) > slack
+        if not is_off.any():
+            return None
+        symbol = is_off.argmax()
+        source = symbols.sources[symbols.source[symbol]]
+        assert isinstance(source, VariableSource)
+        if source.leaf is None:
+            return f"an integer helper variable is {point[symbol]:.9g}, which is not whole"
+        entry = _entry(source.leaf, int(symbol - source.symbols.flat[0]))
+        return f"the integer Variable {shown(source.leaf)}{entry} is {point[symbol]:.9g}, which is not whole"
 
     def compiled_objective_at(self, part: AgentPart, point: Array) -> float:
         """Ours, of one owner's part."""
@@ -95,7 +124,15 @@ class Verifier:
 
     def objective_at(self, point: Array) -> float:
         """CVXPY's, or NaN."""
-        return Evaluation(self._extraction, point, _ROUNDING, uses_stand_ins=False).value(self._objective)[0]
+        return self._true(point, 0.0)[-1].value(self._objective)[0]
+
+    def _true(self, point: Array, slack: float) -> list[Evaluation]:
+        """With every atom at its true value: in what was translated, and then in the user's problem if that differs."""
+        noise = Noise(slack, slack)
+        if self._restatement is None:
+            return [Evaluation(self._extraction, point, noise, uses_stand_ins=False)]
+        original = OriginalEvaluation(self._extraction, self._restatement, point, noise, uses_bounds=False)
+        return [original.restated, original]
 
     def _with_twins_alike(self, point: Array) -> Array:
         """One stand-in then serves for all the reductions of an atom."""
@@ -119,9 +156,31 @@ class Verifier:
                 ours = relation.sign * np.where(is_dealt, values[rows], relation.form.numbers())
                 within = np.where(is_dealt, allowed[rows], _allowance(abs(ours)))
                 yield from _differing(relation.place, theirs, relation.expression, ours, within)
+        if self._restatement is not None:
+            yield from self._misstatements(self._restatement, point)
 
-    def _breaches(self, theirs: Evaluation, objective: float, size: float, slack: float) -> Iterator[str]:
-        """With every atom at its true value, which also tests the reductions, the cones and the domains."""
+    def _misstatements(self, restatement: Restatement, point: Array) -> Iterator[str]:
+        """Where the problem that was translated differs from the user's."""
+        original = OriginalEvaluation(self._extraction, restatement, point, _ROUNDING, uses_bounds=True)
+        for side in restatement.sides:
+            for name, part in zip(restatement.part_names, side.image, strict=True):
+                ours = original.restated.value(part)
+                ours = np.where(np.isnan(ours), original.value(part), ours)
+                for difference in _differing(side.place, original, part, ours, _allowance(abs(ours))):
+                    yield f"{name} {shown(side.original)} in {difference}"
+
+    def _breaches(
+        self, theirs: Evaluation, objective: float, best: float | None, size: float, slack: float
+    ) -> Iterator[str]:
+        """With every atom at its true value, which also tests the reductions, the cones and the domains.
+
+        Short of the optimum a helper variable may be slack, so the true cost may be better than ours, up to `best`.
+        """
+        if best is None:
+            best = -self._sense * np.inf
+        true_cost = theirs.value(self._objective)[0]
+        if self._sense * true_cost < self._sense * objective:
+            objective = np.clip(true_cost, min(best, objective), max(best, objective))
         allowed = np.array([slack * (1 + size)])
         yield from _differing(OBJECTIVE_PLACE, theirs, self._objective, np.array([objective]), allowed)
         yield from _outside_domains(OBJECTIVE_PLACE, theirs, slack)
@@ -145,6 +204,12 @@ def _differing(place: str, theirs: Evaluation, expression: Any, ours: Array, all
 
 
 def _violation(theirs: Evaluation, constraint: Any, slack: float) -> str | None:
+    if compat.kind_of(constraint) == "finiteset":
+        x, members = constraint.args
+        nearest = nearest_members(theirs.value(x), theirs.value(members))
+        distance = abs(theirs.value(x) - nearest)
+        entries = _beyond_noise(theirs, x, distance, slack * (1 + abs(nearest)))
+        return f"{_entry(x, entries[0])} by {distance[entries[0]]:.3g}" if len(entries) else None
     if (relation := RELATIONS.get(compat.kind_of(constraint))) is None:
         arguments = [theirs.value(each).reshape(each.shape) for each in constraint.args]
         allowed = slack * (1 + np.max([abs(each).max(initial=0) for each in arguments]))
