@@ -19,7 +19,7 @@ from pushpull_net.model.cvxpy.atoms.nonlinear import Nonlinear
 from pushpull_net.model.cvxpy.claims import may_be_term
 from pushpull_net.model.cvxpy.compat import AffAtom, Atom, kind_of
 from pushpull_net.model.cvxpy.forms import Form, Integers, add, flat_indices, groups, subtract
-from pushpull_net.model.cvxpy.integers import Membership, choosers, require_owned
+from pushpull_net.model.cvxpy.integers import SetEntries, choosers, require_owned
 from pushpull_net.model.cvxpy.parameters import ParameterValues
 from pushpull_net.model.cvxpy.refusals import (
     OBJECTIVE_PLACE,
@@ -90,7 +90,7 @@ class Extraction:
         self.restricted: list[tuple[AtomSource, int | None]] = []  # atoms with a domain, and who listed each
         self.reduced: dict[int, ReducedAtom] = {}  # by the atom's identity
         self.leaves: dict[int, Form] = {}  # of Variables and Parameters by id, those of reductions included
-        self.memberships: list[Membership] = []
+        self.memberships: list[SetEntries] = []
         self.names = set(taken)
         self._known: dict[tuple[int, int | None], tuple[Form, Any]] = {}
         self._holder: int | None = None  # the agent that listed what is being read
@@ -232,7 +232,7 @@ class Extraction:
         self._variable(z, np.repeat(owners, members.size), None)
         self._constraint(cp.vec(x, order="C") == z @ members)
         self._constraint(cp.sum(z, axis=1) == 1)
-        self.memberships.append(Membership.of(form, members))
+        self.memberships.append(SetEntries.of(form, members))
 
     @contextmanager
     def _stating(self, item: Any) -> Iterator[None]:

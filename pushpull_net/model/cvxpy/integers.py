@@ -17,14 +17,14 @@ from topology_server.common.errors import InputError
 _NEAR_A_MEMBER = 1e-6
 
 
-class Membership(NamedTuple):
+class SetEntries(NamedTuple):
     """Entries of Variables that a FiniteSet confines just as they are."""
 
     symbols: Integers
     members: Any  # in CVXPY
 
     @classmethod
-    def of(cls, form: Form, members: Any) -> "Membership":
+    def of(cls, form: Form, members: Any) -> "SetEntries":
         is_alone = np.bincount(form.row, minlength=form.size)[form.row] == 1
         is_plain = is_alone & (form.weight == 1) & (form.factor == ONE) & (form.column != ONE)
         return cls(form.column[is_plain], members)
@@ -70,7 +70,7 @@ def rounded(symbols: Symbols, point: Array) -> Array:
     return point
 
 
-def on_members(memberships: Iterable[Membership], point: Array) -> Array:
+def on_members(memberships: Iterable[SetEntries], point: Array) -> Array:
     """With each entry that is a hair off a member of its set at that very member."""
     point = point.copy()
     for symbols, members in memberships:

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 _FRAMES = 3000
 _REMEDY = "That is a fault in pushpull-net or in CVXPY; state that part in another way, and please report it."
 NOT_FINITE = "Not confirmed optimal: the answer holds a value that is not finite."
+_RESTS_ON_ROUNDING = (
+    "Not confirmed optimal: the dual values are so large that rounding decides the answer. The constraints may have "
+    "no positive point, as x + y <= 1 and x >= 1 have none; loosen the one with the largest dual value."
+)
 
 Data = Mapping[str, Any]
 
@@ -126,12 +130,22 @@ class Model:
                 return NOT_FINITE
             if not self._values.is_finite(point, objective):
                 return NOT_FINITE
+            if self._is_geometric and self._rests_on_rounding(result, slack):
+                return _RESTS_ON_ROUNDING
             if fraction := self._verifier.fraction(point, slack):
                 return doubt_of(fraction)
             if self._is_edited or self._parameters.have_changed:
                 return None
             parts = list(scenario.parts.values())
             return doubt_of(self._verifier.at_answer(parts, self._values.exact(point), result, slack))
+
+    def _rests_on_rounding(self, result: Mapping[str, Any], slack: float) -> bool:
+        """Whether ε Σ|λ| > slack (1 + |cost|), where ε is the rounding of a row in logarithms.
+
+        x + y <= 1 and x >= 1 have no positive point, but hold in floating point once y is below ε.
+        """
+        sensitivity = sum(np.abs(dual).sum() for dual in self._values.dual_values(result).values())
+        return bool(np.finfo(float).eps * sensitivity > slack * (1 + abs(result["objective"])))
 
     def require_everyone(self, argument: str) -> None:
         """Refuses a way to solve a geometric program without some agent."""

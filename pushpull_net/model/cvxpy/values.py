@@ -111,8 +111,11 @@ class ValueTransfer:
 
     def write_values(self, point: Array, result: Mapping[str, Any]) -> None:
         """Of the Variables and of the constraints' dual variables."""
-        duals = {id(dual): self._multipliers(dual.shape, rows, result) for dual, rows in self._duals}
-        self._formulation.store(self._by_variable(point), duals)
+        self._formulation.store(self._by_variable(point), self.dual_values(result))
+
+    def dual_values(self, result: Mapping[str, Any]) -> dict[int, Array]:
+        """By the dual variable's identity."""
+        return {id(dual): self._multipliers(dual.shape, rows, result) for dual, rows in self._duals}
 
     def clear_values(self) -> None:
         self._formulation.store({}, {})

@@ -146,6 +146,11 @@ def test_an_ending_with_no_point_has_cvxpys_value(objective, constraints, status
     assert (problem.status, problem.value, x.value, constraints[0].dual_value) == (status, value, None, None)
 
 
+def test_constraints_that_hold_only_by_rounding_are_not_called_optimal():
+    assert solve(minimise(PULL, x[0] + x[1] <= 1, x[0] >= 1)).status in ("round_limit", "infeasible")
+    assert solve(minimise(PULL, x[0] + x[1] <= 1, x[0] >= 1 - 1e-7)).status == "optimal"
+
+
 def test_a_wrong_reduction_is_refused_by_the_values_of_the_users_problem(monkeypatch):
     sound = compat.in_logarithms
 
