@@ -17,6 +17,7 @@ from topology_server.common.blocks import finite_or_none
 
 _MOST_PANELS = 6
 _RESIDUALS = ("consensus", "feasibility", "stationarity")
+_NO_POINTS = "The folder holds no points to measure."
 
 
 class Plate(NamedTuple):
@@ -83,7 +84,7 @@ def _errors(
         figure = plotter.figure(wanted, magnitudes=True)
         return Plate(name, title, figure, caption + lines if figure else absent)
 
-    unkept = no_target or missing or "The folder holds no points to measure."
+    unkept = no_target or missing or _NO_POINTS
     omitted = [label for label, one in zip(labels, accuracies, strict=True) if one.no_target]
     left_out = (
         f" With no optimum to measure from, these are left out: {', '.join(omitted)}." if omitted else ""
@@ -105,7 +106,8 @@ def _errors(
         Panel(f"$|{total}|$\n{unit}", [one.equality for one in accuracies], "equalities"),
     ]
     caption = f"The largest violation of a coupled constraint, at {whose}."
-    absent = missing or "There is no coupled constraint."
+    has_coupled = any(run.coupled_labels for run in runs)
+    absent = missing or (_NO_POINTS if has_coupled else "There is no coupled constraint.")
     yield plate("violation", "Constraint violation", violations, caption, absent)
 
 

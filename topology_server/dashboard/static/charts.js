@@ -221,5 +221,8 @@ function whyNoGap({ network, points }) {
 }
 
 function whyNoEstimates(shown) {
+  if (shown.run.has_bound && (shown.points.at(-1)?.objective ?? null) === null) {
+    return "These are of the best checked point, and there is none.";
+  }
   return shown.points.length === 0 ? whyNoReading(shown) : "";
 }
