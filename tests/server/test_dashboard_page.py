@@ -8,6 +8,7 @@ import pytest
 from tests.support.browser import browser_fixture, expect, page_fixture  # noqa: F401
 from tests.support.common import PAPER
 from tests.support.dashboard import agent, events, faults, figure, inject, running
+from tests.support.on_off import WIDE_GAP, on_off_file
 
 ONE_PROCESS = ("--processes", 1)
 SLOW_NEWTON = ("--method", "newton", "--pace", 1, *ONE_PROCESS)
@@ -36,6 +37,22 @@ def test_a_link_is_cut_and_healed_by_clicking_and_the_run_ends_optimal(page):
         expect(page.locator("#round")).to_have_text(f"{result['rounds']:,}")
         expect(page.locator("#objective")).to_contain_text("0.0256")
         expect(page.locator("#status")).to_have_text("optimal")
+
+
+def test_an_integer_solve_shows_its_cost_and_bound_and_ends_well(page, tmp_path):
+    flags = ("--gap", WIDE_GAP, "--json", *FIRST_ROUND_ONLY)
+    with running(page, "run", on_off_file(tmp_path), *flags) as process:
+        expect(page.locator("#progress-title")).to_have_text("Cost and bound")
+        expect(page.locator("#residuals-note")).to_have_text("There is no checked point and no bound yet.")
+        expect(page.locator("#residuals-legend")).to_be_hidden()
+        expect(page.locator("#gap")).to_have_text("not yet")
+        page.get_by_label("Pace").select_option(label="full speed")
+        expect(page.locator("#status")).to_have_text("feasible")
+        result = process.ends()
+        for name in ("objective", "bound", "gap"):
+            expect(page.locator(f"#{name}")).to_be_visible()
+            assert figure(page, name) == pytest.approx(result[name], rel=1e-2)
+        expect(page.locator("#residuals-note")).to_be_hidden()
 
 
 def test_keyboard_narrow_window_markup_in_a_name_and_watching_only(page, tmp_path):
