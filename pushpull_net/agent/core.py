@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pushpull_net.agent.checkpoint import CheckpointFile, Memory, State, wrong_method
-from pushpull_net.agent.exchanges.job import Job
+from pushpull_net.agent.exchanges.job import ComputeJob
 from pushpull_net.agent.outbox import Outbox
 from pushpull_net.agent.program_runner import ProgramRunner
 from pushpull_net.agent.recorder import Recorder
@@ -111,7 +111,7 @@ class Agent:
         except Exception as error:
             self._fail(error)
 
-    def take_job(self, job: Job) -> None:
+    def take_job(self, job: ComputeJob) -> None:
         try:
             if self.runner is not None:
                 self.runner.take_job(job)

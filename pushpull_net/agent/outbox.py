@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pushpull_net.agent.checkpoint import Checkpoint, Write, replace_file
-from pushpull_net.agent.exchanges.job import Job
+from pushpull_net.agent.exchanges.job import ComputeJob
 from pushpull_net.agent.last_point import LastPoint
 from topology_server.protocol.messages import AgentMessage, Finish
 from topology_server.protocol.rounds import PeerMessage
@@ -32,7 +32,7 @@ class Outbox:
         # The agent has work that can wait until these messages have left, so that its neighbours need not.
         self.has_work = False
         # The engine runs each of these, and hands it back.
-        self.jobs: list[Job] = []
+        self.jobs: list[ComputeJob] = []
         # An engine may set this to a function that empties `to_host` and `to_peers` at once. The agent calls it
         # in the middle of a round, so that its neighbours have their shares while it takes its step.
         self.flush_shares: Callable[[], None] = lambda: None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from pushpull_net.agent.checkpoint import CheckpointFile, Memory
 from pushpull_net.agent.core import Agent, Surroundings, copy_state, withheld
-from pushpull_net.agent.exchanges.job import Job
+from pushpull_net.agent.exchanges.job import ComputeJob
 from pushpull_net.agent.last_point import LastPoint
 from pushpull_net.agent.outbox import Conclusion, Outbox
 from pushpull_net.agent.recorder import Recorder
@@ -193,7 +193,7 @@ class Participant:
         if self.agent is not None:
             self.agent.work()
 
-    def take_job(self, job: Job) -> None:
+    def take_job(self, job: ComputeJob) -> None:
         """Call it when one of `outbox.jobs` has run."""
         if self.agent is not None:
             self.agent.take_job(job)

@@ -10,7 +10,7 @@ import numpy as np
 from pushpull_net.agent.exchanges.base import INTEGER, Computation, Exchange, Question, pack
 from pushpull_net.agent.exchanges.broadcast import BroadcastExchange, addresses_of
 from pushpull_net.agent.exchanges.iterate import IterateExchange, TwoWayExchange
-from pushpull_net.agent.exchanges.job import Job
+from pushpull_net.agent.exchanges.job import ComputeJob
 from pushpull_net.agent.exchanges.reduce import ReduceExchange
 from pushpull_net.agent.outbox import Outbox
 from pushpull_net.agent.rounds import AfterRound, RoundRunner
@@ -104,7 +104,7 @@ class ProgramRunner:
         self._sample: Sampling = "nothing"  # The report on the present batch is to carry this.
         self._may_run_on = False  # The present batch ends its phase, unless a share is lost.
         self._held_report: Done | None = None  # It waits for `work`, which adds the next phase to it.
-        self._job: Job | None = None  # The program waits for this.
+        self._job: ComputeJob | None = None  # The program waits for this.
         self._published: Reading | None = None
         self._ending: Ending | Exception | None = None
         self._has_told_positions = False
@@ -155,7 +155,7 @@ class ProgramRunner:
             report.next += self._run_on(self.rounds.exchange.answer(()))
             self._outbox.to_server.append(report)
 
-    def take_job(self, job: Job) -> None:
+    def take_job(self, job: ComputeJob) -> None:
         if job is not self._job:
             return
         self._job = None
@@ -211,7 +211,7 @@ class ProgramRunner:
         elif exchange.kind == "keys":  # The program has yet to start.
             self._request(None)
         elif isinstance(exchange, Computation) and exchange.function is not None:
-            self._job = Job(exchange.function)
+            self._job = ComputeJob(exchange.function)
             self._outbox.jobs.append(self._job)
         else:
             self._request(exchange.answer(order.values))

@@ -10,7 +10,7 @@ from functools import cache
 from time import monotonic
 from typing import Any
 
-from pushpull_net.agent.exchanges.job import Job
+from pushpull_net.agent.exchanges.job import ComputeJob
 from pushpull_net.agent.outbox import HostEffects
 from pushpull_net.agent.participant import Participant
 from pushpull_net.agent.peers import DIAL_SECONDS, Peers
@@ -183,11 +183,11 @@ class AgentShell:
         while outbox.jobs:
             self._start(outbox.jobs.pop())
 
-    def _start(self, job: Job) -> None:
+    def _start(self, job: ComputeJob) -> None:
         running = asyncio.get_running_loop().run_in_executor(_job_thread(), job.run, self._ended.is_set)
         running.add_done_callback(lambda _: self._take_job(job))
 
-    def _take_job(self, job: Job) -> None:
+    def _take_job(self, job: ComputeJob) -> None:
         if self._ended.is_set():
             return
         try:

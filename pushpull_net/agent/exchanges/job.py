@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 
-class Job:
+class ComputeJob:
     def __init__(self, function: Callable[[Callable[[], bool]], Any]) -> None:
         self.is_abandoned = False  # The agent has left the epoch.
         self.answer: Any = None

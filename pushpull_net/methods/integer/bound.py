@@ -32,7 +32,7 @@ from pushpull_net.methods.integer.constants import (
 )
 from pushpull_net.methods.integer.convex import ConvexAnswer, solve_master, solve_stated, without_cost
 from pushpull_net.methods.integer.endings import no_integer_point_alone
-from pushpull_net.methods.integer.member import Accuracy, Member
+from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember
 from pushpull_net.methods.integer.subproblem import Priced
 from pushpull_net.methods.newton import Outcome, shared_lower_bound
 from topology_server.common.blocks import Array
@@ -66,12 +66,14 @@ class _Pricing(NamedTuple):
 
 
 class ColumnGeneration:
-    def __init__(self, member: Member, state: BoundState) -> None:
+    def __init__(self, member: DecompositionMember, state: BoundState) -> None:
         self.state = state
         self._member = member
 
     @classmethod
-    def from_relaxation(cls, member: Member, relaxed: ConvexAnswer) -> Program["ColumnGeneration"]:
+    def from_relaxation(
+        cls, member: DecompositionMember, relaxed: ConvexAnswer
+    ) -> Program["ColumnGeneration"]:
         """It has no column yet."""
         part = member.part
         bound = yield from shared_lower_bound(relaxed.solution)
@@ -90,13 +92,13 @@ class ColumnGeneration:
         )
         return cls(member, state)
 
-    def price_at_centre(self, accuracy: Accuracy) -> Program[bool]:
+    def price_at_centre(self, accuracy: MilpAccuracy) -> Program[bool]:
         """Returns whether every agent with integers now has a column."""
         state = self.state
         pricing = yield from self._price(state.centre, state.centre_rest, state.centre, accuracy)
         return pricing.has_columns
 
-    def step(self, accuracy: Accuracy) -> Program[None]:
+    def step(self, accuracy: MilpAccuracy) -> Program[None]:
         """One master, and then pricing at Wentges's smoothed prices. If that is no help, at the master's own."""
         state = self.state
         part = self._member.part
@@ -145,7 +147,7 @@ class ColumnGeneration:
         return (yield from solve_master(member.part, state.points, state.rays, state.penalties, member.tol))
 
     def _price(
-        self, prices: Array, rest: float, master_prices: Array, accuracy: Accuracy
+        self, prices: Array, rest: float, master_prices: Array, accuracy: MilpAccuracy
     ) -> Program[_Pricing]:
         state = self.state
         part = self._member.part
@@ -174,7 +176,7 @@ class ColumnGeneration:
             state.bound = max(state.bound, bound)
         return _Pricing(bool(totals.improves), not totals.lacks_columns)
 
-    def _trusted(self, bound: float, prices: Array, accuracy: Accuracy) -> float:
+    def _trusted(self, bound: float, prices: Array, accuracy: MilpAccuracy) -> float:
         """HiGHS's bound, unless a known column refutes it. A slight excess is only that column's tolerance."""
         part = self._member.part
         assert part is not None
@@ -182,7 +184,7 @@ class ColumnGeneration:
         slight = accuracy.absolute_gap + PROMISE * self._member.tol * self._member.sizes.cost
         return min(bound, least) if bound <= least + slight else -math.inf
 
-    def _take(self, priced: Priced, master_prices: Array, accuracy: Accuracy) -> bool:
+    def _take(self, priced: Priced, master_prices: Array, accuracy: MilpAccuracy) -> bool:
         """Adds the new columns, and returns whether one has a negative reduced cost."""
         state = self.state
         part = self._member.part
@@ -201,7 +203,9 @@ class ColumnGeneration:
         return bool(improves)
 
 
-def infeasibility_weights(member: Member, state: BoundState, nodes: int) -> Program[Array | None]:
+def infeasibility_weights(
+    member: DecompositionMember, state: BoundState, nodes: int
+) -> Program[Array | None]:
     """Phase I: column generation with no cost, where an elastic variable costs 1 for a term's natural size.
 
     Every feasible point then costs 0, so a bound above 0 proves that there is none. It returns each linking row's
@@ -211,9 +215,9 @@ def infeasibility_weights(member: Member, state: BoundState, nodes: int) -> Prog
     phase_one = replace(
         state, penalties=1 / member.sizes.terms, centre_bound=-math.inf, bound=-math.inf, masters=0
     )
-    costless = Member(without_cost(problem), member.sizes, state.point, member.tol)
+    costless = DecompositionMember(without_cost(problem), member.sizes, state.point, member.tol)
     generation = ColumnGeneration(costless, phase_one)
-    accuracy = Accuracy(MILP_GAP_SHARE * INFEASIBILITY_MARGIN / len(problem.agents), nodes)
+    accuracy = MilpAccuracy(MILP_GAP_SHARE * INFEASIBILITY_MARGIN / len(problem.agents), nodes)
     while True:
         yield from generation.step(accuracy)
         if phase_one.bound > INFEASIBILITY_MARGIN:

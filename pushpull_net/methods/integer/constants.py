@@ -4,7 +4,7 @@ import numpy as np
 
 from pushpull_net.methods.certificates.rows import PROMISE
 
-# Accuracy
+# MilpAccuracy
 
 # A convex solve has this tolerance, or `tol` if that is tighter. A looser one would accept points that are infeasible.
 CONVEX_TOL = 1e-6
@@ -14,6 +14,9 @@ OPTIMAL_GAP = PROMISE / 2
 # The solve goes on until cost - bound <= gap * (min(1, COST_FLOOR * the cost's natural size) + |cost|). So the 1 in the
 # gap shrinks with small units, where any point would pass.
 COST_FLOOR = 0.01
+# The cost's natural size is at least this share of `newton`'s scale for it, since agents without integers may have all
+# the cost, and the relaxation's prices may be 0.
+LEAST_COST_SHARE = 0.01
 # All MILPs together may be off by MILP_GAP_SHARE of the gap, or of WIDEST_GAP if that is less.
 MILP_GAP_SHARE = 0.01
 WIDEST_GAP = 0.01
@@ -55,7 +58,7 @@ SMOOTHING = 0.7
 BOUND_GAP_SHARE = 0.1
 # Column generation ends after so many masters, in case its tail does not.
 MOST_MASTERS = 300
-# Until then the search has one attempt for so many masters, so that a time limit finds a point.
+# Until then the search has one attempt for so many masters, after its first two.
 MASTERS_AN_ATTEMPT = 4
 # Phase I proves infeasibility if Σ violation / (the term's natural size) > INFEASIBILITY_MARGIN at every point. This is
 # ten times the tolerance of HiGHS and of the convex solves.
@@ -72,6 +75,11 @@ MOST_WEIGHT = 30.0
 WEIGHT_DECAY = (0.2, 1.0)
 WEIGHT_GROWTH = (2.2, 3.0)
 WEIGHT_STEP = 0.02
+# While there is no point, the second attempt and every eighth after it multiply the weights by URGENCY. That puts
+# feasibility first, so that a time limit finds some point, and the master gets columns that fit together.
+FIRST_URGENT_ATTEMPT = 2
+URGENT_PERIOD = 8
+URGENCY = 1000.0
 # A descent has at most so many passes over the agents. Later ones mostly trade continuous variables.
 MOST_PASSES = 2
 # A pass takes about this many turns at most to round the agents' fractional points, since each turn is an all-reduce.
@@ -90,6 +98,8 @@ MOST_KICK_TRIES = 6
 PATIENCE = 600
 PATIENCE_RANGE = (25, 150)
 PATIENCE_WITH_NO_POINT = 3
+# It also stalls after so many attempts in a row that find no new pattern, as it soon does where there are few.
+MOST_REPEATS = 30
 # An entry of the master's point counts as whole within this. An interior point is about 1e-6 from its vertex.
 WHOLE_TOLERANCE = 1e-4
 # A linking row holds after a descent if violation <= MOVED_VIOLATION * (the term's natural size), and after an elastic

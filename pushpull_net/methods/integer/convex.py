@@ -34,7 +34,7 @@ class ConvexAnswer(NamedTuple):
     penalty: float = 0.0  # This is what its elastic variables cost.
 
 
-class _Block(NamedTuple):
+class _OwnBlock(NamedTuple):
     """An agent's own variables z in a problem whose linking rows are elastic."""
 
     program: QuadraticProgram  # It has no coupled rows.
@@ -91,7 +91,7 @@ def solve_master(
         local=LinearRows(is_point[None, :].astype(float), np.ones(1), np.zeros(1, bool)),
     )
     columns = np.vstack([points, rays])
-    block = _Block(program, part.linking_matrix @ columns.T, part.linking_offset)
+    block = _OwnBlock(program, part.linking_matrix @ columns.T, part.linking_offset)
     answer = yield from _solve_with_block(part, block, penalties, tol)
     return answer._replace(point=answer.point @ columns)
 
@@ -101,7 +101,7 @@ def solve_elastic(part: IntegerPart, v: Array, penalties: Array, tol: float) -> 
     program = QuadraticProgram(
         part.linear_cost, lower, upper, local=part.own_rows, factor=part.factor, constant=part.constant
     )
-    block = _Block(program, part.linking_matrix, part.linking_offset)
+    block = _OwnBlock(program, part.linking_matrix, part.linking_offset)
     return (yield from _solve_with_block(part, block, penalties, tol))
 
 
@@ -115,7 +115,7 @@ def _certified_estimate(problem: Problem, solution: Solution) -> Estimate:
 
 
 def _solve_with_block(
-    part: IntegerPart, block: _Block, penalties: Array, tol: float
+    part: IntegerPart, block: _OwnBlock, penalties: Array, tol: float
 ) -> Program[ConvexAnswer]:
     """The answer's point is z."""
     shared = part.problem.shared_size
@@ -131,7 +131,7 @@ def _solve_with_block(
     return ConvexAnswer(solution, z, point[:shared], np.append(of_copies, multipliers), cost, penalty)
 
 
-def _elastic_problem(part: IntegerPart, block: _Block, penalties: Array) -> Problem:
+def _elastic_problem(part: IntegerPart, block: _OwnBlock, penalties: Array) -> Problem:
     """Its variables are (x, z, e). The elastic variables e >= 0 cost the penalties, which so bound the prices.
 
     The agent's term in a linking row becomes B z + b - e, and in an equality B z + b - e + e'.

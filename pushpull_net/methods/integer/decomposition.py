@@ -18,6 +18,7 @@ from pushpull_net.methods.integer.constants import (
     MILP_GAP_SHARE,
     MOST_NODES,
     MOST_PENALTY_RAISES,
+    MOST_REPEATS,
     NODES_GROWTH,
     PATIENCE,
     PATIENCE_RANGE,
@@ -27,8 +28,8 @@ from pushpull_net.methods.integer.constants import (
 )
 from pushpull_net.methods.integer.convex import ConvexAnswer
 from pushpull_net.methods.integer.incumbent import Incumbent, checked_point
-from pushpull_net.methods.integer.member import Accuracy, Member, NaturalSizes, natural_sizes
-from pushpull_net.methods.integer.search import Search, SearchState
+from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember, NaturalSizes, natural_sizes
+from pushpull_net.methods.integer.search import PointSearch, SearchState
 from pushpull_net.methods.integer.state import as_arrays, from_arrays
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
@@ -47,9 +48,9 @@ class Decomposition:
 
     def __init__(
         self,
-        member: Member,
+        member: DecompositionMember,
         generation: ColumnGeneration,
-        search: Search,
+        search: PointSearch,
         best: Incumbent,
         loop: LoopState,
         gap: float,
@@ -67,9 +68,9 @@ class Decomposition:
         cls, problem: Problem, relaxed: ConvexAnswer, tol: float, gap: float
     ) -> Program[Self]:
         sizes = yield from natural_sizes(problem, relaxed)
-        member = Member(problem, sizes, relaxed.point, tol)
+        member = DecompositionMember(problem, sizes, relaxed.point, tol)
         generation = yield from ColumnGeneration.from_relaxation(member, relaxed)
-        search = yield from Search.new(member, generation.state, relaxed.solution.is_relaxed)
+        search = yield from PointSearch.new(member, generation.state, relaxed.solution.is_relaxed)
         return cls(member, generation, search, Incumbent.none(problem), LoopState(), gap)
 
     @classmethod
@@ -81,8 +82,8 @@ class Decomposition:
         loop = from_arrays(LoopState, state)
         if sizes is None or bound is None or search is None or best is None or loop is None:
             return None
-        member = Member(problem, sizes, bound.point, tol)
-        return cls(member, ColumnGeneration(member, bound), Search(member, search), best, loop, gap)
+        member = DecompositionMember(problem, sizes, bound.point, tol)
+        return cls(member, ColumnGeneration(member, bound), PointSearch(member, search), best, loop, gap)
 
     def state(self) -> dict[str, Array]:
         return as_arrays(
@@ -95,7 +96,11 @@ class Decomposition:
 
     @property
     def is_over(self) -> bool:
-        return self.bound >= self._needed_bound or self._loop.has_stalled or self.conflict is not None
+        return self.is_within(self._gap) or self._loop.has_stalled or self.conflict is not None
+
+    def is_within(self, gap: float) -> bool:
+        """Whether cost - bound <= gap * (the cost's size). That is stricter than the reported gap in small units."""
+        return self.best.exists and self.best.cost - self.bound <= gap * self._size_of(self.best.cost)
 
     @property
     def is_cut_short(self) -> bool:
@@ -129,7 +134,8 @@ class Decomposition:
         bound = self._generation.state
         search = self._search.state
         is_bound_done = bound.has_converged or self._is_in_the_tail
-        is_search_done = search.idle >= self._patience
+        is_search_done = search.idle >= self._patience or search.repeats >= MOST_REPEATS
+        masters_due = MASTERS_AN_ATTEMPT * (search.attempts - 1)
         needs_more_nodes = bound.is_cut_short and (is_search_done or self._bound_could_suffice)
 
         if not loop.has_columns:
@@ -138,7 +144,7 @@ class Decomposition:
                 self._raise_nodes()
         elif is_bound_done and bound.is_elastic and loop.penalty_raises < MOST_PENALTY_RAISES:
             yield from self._raise_penalties()
-        elif not is_bound_done and (is_search_done or bound.masters < MASTERS_AN_ATTEMPT * search.attempts):
+        elif not is_bound_done and (is_search_done or bound.masters < masters_due):
             yield from self._generation.step(self._accuracy)
         elif is_bound_done and needs_more_nodes and loop.nodes < MOST_NODES:
             self._raise_nodes()
@@ -165,7 +171,7 @@ class Decomposition:
         if not self.best.exists:
             self.conflict = yield from infeasibility_weights(self._member, bound, self._loop.nodes)
         self._loop.penalty_raises += 1
-        self._search.state.idle = 0
+        self._search.resume()
         bound.penalties = PENALTY_GROWTH * bound.penalties
         self._generation.resume()
 
@@ -182,19 +188,17 @@ class Decomposition:
         return min(self._gap, WIDEST_GAP) * size
 
     @property
-    def _accuracy(self) -> Accuracy:
+    def _accuracy(self) -> MilpAccuracy:
         agents = len(self._member.problem.agents)
-        return Accuracy(MILP_GAP_SHARE * self._allowed_error / agents, self._loop.nodes)
-
-    @property
-    def _needed_bound(self) -> float:
-        """The bound at which the best point is within the gap."""
-        best = self.best
-        return best.cost - self._gap * self._size_of(best.cost) if best.exists else math.inf
+        return MilpAccuracy(MILP_GAP_SHARE * self._allowed_error / agents, self._loop.nodes)
 
     @property
     def _bound_could_suffice(self) -> bool:
-        return self._generation.state.ceiling > self._needed_bound
+        """Whether a bound as high as the master's cost would be within the gap of the best point."""
+        best = self.best
+        return best.exists and best.cost - self._generation.state.ceiling < self._gap * self._size_of(
+            best.cost
+        )
 
     @property
     def _is_in_the_tail(self) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 from pushpull_net.methods.base.program import Ending
 from pushpull_net.methods.certificates.endings import coupled_row, infeasible_alone, infeasible_together
 from pushpull_net.methods.certificates.rows import PROMISE
-from pushpull_net.methods.integer.constants import OPTIMAL_GAP
 from pushpull_net.methods.integer.incumbent import Incumbent
 from pushpull_net.methods.newton.termination.tolerances import NAMED_WEIGHT
 from pushpull_net.model.oracle.problem import Problem
@@ -29,9 +28,9 @@ def relative_gap(best: Incumbent, bound: float) -> float:
     return (best.cost - bound) / (1 + abs(best.cost)) if best.exists else math.inf
 
 
-def ending_at(best: Incumbent, bound: float, tol: float, gap: float, is_cut_short: bool) -> Ending:
+def ending_at(best: Incumbent, bound: float, gap: float, is_optimal: bool, is_cut_short: bool) -> Ending:
     found = relative_gap(best, bound)
-    if found <= OPTIMAL_GAP * tol:
+    if is_optimal and found < math.inf:  # The gap is infinite if the point has refuted the bound.
         return Ending("optimal", f"Solved, with a checked integer point and a proved gap of {found:.1e}.")
     if found <= gap:
         return Ending(

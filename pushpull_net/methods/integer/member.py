@@ -11,6 +11,7 @@ import numpy as np
 
 from pushpull_net.methods.base.allreduce import bounded
 from pushpull_net.methods.base.program import Broadcast, Compute, Program, Reduce, Sparse
+from pushpull_net.methods.integer.constants import LEAST_COST_SHARE
 from pushpull_net.methods.integer.convex import ConvexAnswer, is_inequality_by_position
 from pushpull_net.methods.integer.part import IntegerPart
 from pushpull_net.methods.integer.subproblem import OwnMilp
@@ -21,7 +22,7 @@ from topology_server.common.blocks import Array
 Found = TypeVar("Found")
 
 
-class Accuracy(NamedTuple):
+class MilpAccuracy(NamedTuple):
     """How well each agent's MILP is to be solved."""
 
     absolute_gap: float
@@ -41,7 +42,8 @@ class NaturalSizes:
 def natural_sizes(problem: Problem, relaxed: ConvexAnswer) -> Program[NaturalSizes]:
     """A continuous variable's size is at least its scale in the relaxation's solve, and an integer's at least 1."""
     assert relaxed.solution.iterate is not None
-    least = relaxed.solution.iterate.scales.variables.copy()
+    scales = relaxed.solution.iterate.scales
+    least = scales.variables.copy()
     least[problem.integers] = 1
     variables = np.maximum(np.abs(relaxed.point), least)
     own_terms = np.zeros(len(problem.positions))
@@ -57,7 +59,7 @@ def natural_sizes(problem: Problem, relaxed: ConvexAnswer) -> Program[NaturalSiz
     )
     sums, counts = table.T
     terms = np.where(counts > 0, sums / counts, 1.0)
-    cost = float(cost) or 1.0
+    cost = max(float(cost), LEAST_COST_SHARE * scales.cost)
     return NaturalSizes(variables, terms, cost, prices=cost / max(all_terms, 1) / terms)
 
 
@@ -77,7 +79,7 @@ def coupled_sums(problem: Problem, own_terms: Array) -> Program[Array]:
     return table[problem.shared_size :, 0]
 
 
-class Member:
+class DecompositionMember:
     """`tol` is that of each convex solve, and `near` is a point of the relaxation."""
 
     def __init__(self, problem: Problem, sizes: NaturalSizes, near: Array, tol: float) -> None:
@@ -89,7 +91,7 @@ class Member:
         self._milp = None if self.part is None else OwnMilp(self.part, near, sizes.variables)
 
     def with_milp(
-        self, accuracy: Accuracy, use: Callable[[OwnMilp, MilpLimits], Found], is_wanted: bool = True
+        self, accuracy: MilpAccuracy, use: Callable[[OwnMilp, MilpLimits], Found], is_wanted: bool = True
     ) -> Program[Found | None]:
         """What `use` returns, or None if this agent has no MILP or does not want it solved."""
         milp = self._milp

@@ -8,8 +8,9 @@ After a point that holds, or a few attempts that do not repair one, the search s
 point in a new order, or it *kicks*: an agent must change one integer, and may not change it back until the next start.
 """
 
+import hashlib
 import math
-import zlib
+import secrets
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from pushpull_net.methods.certificates.rows import row_violation
 from pushpull_net.methods.integer.bound import BoundState
 from pushpull_net.methods.integer.constants import (
     ELASTIC_VIOLATION,
+    FIRST_URGENT_ATTEMPT,
     FIRST_WEIGHT,
     INCUMBENT_CHANCE,
     LEAST_WEIGHT,
@@ -30,6 +32,8 @@ from pushpull_net.methods.integer.constants import (
     MOST_REPAIRS,
     MOST_WEIGHT,
     MOVED_VIOLATION,
+    URGENCY,
+    URGENT_PERIOD,
     WEIGHT_DECAY,
     WEIGHT_GROWTH,
     WEIGHT_STEP,
@@ -38,13 +42,19 @@ from pushpull_net.methods.integer.constants import (
 from pushpull_net.methods.integer.convex import solve_elastic, solve_stated
 from pushpull_net.methods.integer.descent import Descent
 from pushpull_net.methods.integer.incumbent import Incumbent, checked_point
-from pushpull_net.methods.integer.member import Accuracy, Member
+from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember
 from pushpull_net.methods.integer.part import Box
 from pushpull_net.methods.integer.subproblem import OwnMilp
 from pushpull_net.methods.local.milp import MilpLimits
 from pushpull_net.methods.newton import Outcome
 from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.common.blocks import Array
+
+
+_SECRET_BITS = 52  # A commit keeps it as a float.
+_HASH_BYTES = (
+    5  # The sum of 8,192 such hashes is exact in a float. Beyond that, a pattern may be tried twice.
+)
 
 
 @dataclass
@@ -60,8 +70,10 @@ class SearchState:
     violating: Array  # These are the keys of the other patterns that have been tried.
     has_recourse: bool  # Some agent has a continuous variable that can move.
     may_relax: bool  # The relaxation was solved with right sides moved for rounded data.
+    secret: int  # This keys the agent's hashes, so that nobody can find its integers by trying them all.
     attempts: int = 0
     idle: int = 0  # So many attempts have passed since the last better point.
+    repeats: int = 0  # So many attempts in a row have ended at a pattern that had been tried.
     failures: int = 0  # So many attempts in a row have left a row violated.
     masters: int = -1  # So many masters had been solved by the last attempt.
 
@@ -74,13 +86,13 @@ class _Trial(NamedTuple):
     found: Incumbent | None = None
 
 
-class Search:
-    def __init__(self, member: Member, state: SearchState) -> None:
+class PointSearch:
+    def __init__(self, member: DecompositionMember, state: SearchState) -> None:
         self.state = state
         self._member = member
 
     @classmethod
-    def new(cls, member: Member, bound: BoundState, may_relax: bool) -> Program["Search"]:
+    def new(cls, member: DecompositionMember, bound: BoundState, may_relax: bool) -> Program["PointSearch"]:
         problem = member.problem
         region = problem.feasible_set
         can_move = (region.lower < region.upper)[: problem.size - problem.helpers]
@@ -97,10 +109,13 @@ class Search:
             violating=np.zeros(0),
             has_recourse=has_recourse,
             may_relax=may_relax,
+            secret=secrets.randbits(_SECRET_BITS),
         )
         return cls(member, state)
 
-    def attempt(self, bound: BoundState, best: Incumbent, accuracy: Accuracy) -> Program[Incumbent | None]:
+    def attempt(
+        self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy
+    ) -> Program[Incumbent | None]:
         """Returns a better point than the best, if it finds one."""
         state = self.state
         member = self._member
@@ -109,6 +124,8 @@ class Search:
         yield from self._choose_start(bound, best, accuracy, common)
 
         weights = state.weights * member.sizes.prices
+        if not best.exists and state.attempts % URGENT_PERIOD == FIRST_URGENT_ATTEMPT:
+            weights = URGENCY * weights
         box = Box(state.lower, state.upper)
         descent = Descent(member, accuracy, bound.centre, weights, box, state.point, state.shared)
         yield from descent.run(common)
@@ -123,10 +140,15 @@ class Search:
         state.idle = 0
         return trial.found
 
+    def resume(self) -> None:
+        """Call it when the prices may change much, which gives the search its patience back."""
+        self.state.idle = 0
+        self.state.repeats = 0
+
     # Starts
 
     def _choose_start(
-        self, bound: BoundState, best: Incumbent, accuracy: Accuracy, common: np.random.Generator
+        self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy, common: np.random.Generator
     ) -> Program[None]:
         state = self.state
         part = self._member.part
@@ -164,7 +186,7 @@ class Search:
         self.state.shared = point[: self._member.problem.shared_size]
 
     def _kick(
-        self, bound: BoundState, best: Incumbent, accuracy: Accuracy, common: np.random.Generator
+        self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy, common: np.random.Generator
     ) -> Program[None]:
         state = self.state
         member = self._member
@@ -199,19 +221,21 @@ class Search:
     # A pattern's worth
 
     def _try_pattern(
-        self, is_violated: Mask, bound: BoundState, best: Incumbent, accuracy: Accuracy
+        self, is_violated: Mask, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy
     ) -> Program[_Trial]:
         state = self.state
         problem = self._member.problem
         totals = yield from all_reduce(
-            key=zlib.crc32(state.point[problem.integers].tobytes(), problem.index),
+            key=_keyed_hash(state.point[problem.integers], state.secret),
             cost=problem.functions.value(state.point)[0],
             violated=is_violated.sum(),
         )
         trial = _Trial(not totals.violated, is_violated)
+        is_known = totals.key in state.settled or totals.key in state.violating
+        state.repeats = state.repeats + 1 if is_known else 0
         if totals.key in state.settled:
             return trial._replace(is_settled=True)
-        if totals.key in state.violating and not trial.is_settled:
+        if is_known and not trial.is_settled:
             return trial
 
         to_beat = best.cost - accuracy.absolute_gap
@@ -230,7 +254,7 @@ class Search:
             state.violating = np.append(state.violating, totals.key)
         return trial
 
-    def _lower_estimate(self, bound: BoundState, best: Incumbent, accuracy: Accuracy) -> Program[float]:
+    def _lower_estimate(self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy) -> Program[float]:
         """The Lagrangian bound with the integers fixed. Its LPs cost far less than a solve across the network."""
         if not best.exists or bound.centre_bound == -math.inf:
             return -math.inf
@@ -288,6 +312,13 @@ class Search:
             state.failures += 1
             changed = np.where(trial.is_violated, changed + WEIGHT_STEP, state.weights)
         state.weights = changed.clip(LEAST_WEIGHT, MOST_WEIGHT)
+
+
+def _keyed_hash(integers: Array, secret: int) -> int:
+    digest = hashlib.blake2b(
+        (integers + 0.0).tobytes(), digest_size=_HASH_BYTES, key=str(secret).encode()
+    ).digest()
+    return int.from_bytes(digest)
 
 
 def _boxes_without(v: Array, whole: Box, integers: Indices, rng: np.random.Generator) -> list[Box]:

@@ -85,7 +85,7 @@ class IntegerSolver:
             if main.conflict is not None:
                 return (yield from self._infeasible(main.conflict))
             yield from self._commit(main)
-        return (yield from self._ending(main.is_cut_short))
+        return (yield from self._ending(main.is_within(OPTIMAL_GAP * self._tol), main.is_cut_short))
 
     def recall(self, rewound: bool) -> Program[Ending | None]:
         """For a solve that was cut short: the point and the bound of the last commit that all agents hold."""
@@ -115,10 +115,10 @@ class IntegerSolver:
 
     # Endings. Only the root returns one, unless one agent's own constraints conflict.
 
-    def _ending(self, is_cut_short: bool) -> Program[Ending | None]:
+    def _ending(self, is_optimal: bool = False, is_cut_short: bool = False) -> Program[Ending | None]:
         if self._best.exists:
             self.common = yield from shared_common(self._problem, self.point, self.multipliers)
-        ending = endings.ending_at(self._best, self._bound, self._tol, self._gap, is_cut_short)
+        ending = endings.ending_at(self._best, self._bound, self._gap, is_optimal, is_cut_short)
         return ending if self._is_root else None
 
     def _ending_without_start(self, relaxed: ConvexAnswer) -> Program[Ending | None]:
@@ -148,7 +148,7 @@ class IntegerSolver:
         if feasibility.conflict is not None:
             return (yield from self._infeasible(feasibility.conflict))
         if not feasibility.best.exists:
-            return (yield from self._ending(feasibility.is_cut_short))
+            return (yield from self._ending(is_cut_short=feasibility.is_cut_short))
 
         v = feasibility.best.point
         fixed = yield from solve(with_integers_at(problem, v), None, tol)
@@ -157,7 +157,7 @@ class IntegerSolver:
             return UNBOUNDED if self._is_root else None
         found = yield from checked_point(problem, v, tol, relaxed.solution.is_relaxed)
         yield self._show(found or self._best, -math.inf)
-        return (yield from self._ending(is_cut_short=False))
+        return (yield from self._ending())
 
 
 def _is_a_start(relaxed: ConvexAnswer) -> Program[bool]:

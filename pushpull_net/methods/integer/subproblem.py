@@ -1,8 +1,12 @@
 """An agent's own MILP: the least of f(v) + prices . (B v + b) over its set X, perhaps with penalties.
 
-HiGHS takes no quadratic cost beside integers. So each square s² / 2, where s = F_r v, is replaced by a variable t that
-lies above its tangents: t >= a s - a² / 2 for some points a. This *outer approximation* is never above the square, so
-its bound is a bound of the true problem. Each solve adds the tangents at its answer, until the two agree.
+HiGHS takes no quadratic cost beside integers. With s = F v - m, where m is F v at the relaxation's point,
+
+    |F v|² / 2 = m . F v - |m|² / 2 + Σ s² / 2.
+
+Each square s² / 2 is replaced by a variable t that lies above its tangents: t >= a s - a² / 2 for some points a. This
+*outer approximation* is never above the square, so its bound is a bound of the true problem. Each solve adds the
+tangents at its answer, until the two agree.
 """
 
 import math
@@ -21,7 +25,7 @@ from pushpull_net.methods.integer.constants import (
 from pushpull_net.methods.integer.part import Box, IntegerPart
 from pushpull_net.methods.local.milp import (
     TIGHTEST_TOLERANCE,
-    Entries,
+    MilpEntries,
     Milp,
     MilpAnswer,
     MilpLimits,
@@ -50,7 +54,7 @@ class Hinges(NamedTuple):
 
 
 class _Query(NamedTuple):
-    """Minimise cost . v + |F v|² / 2 + the hinges, over the points of X in the box."""
+    """Minimise cost . v + Σ s² / 2 + the hinges, over the points of X in the box."""
 
     cost: Array
     box: Box
@@ -63,11 +67,11 @@ class OwnMilp:
     def __init__(self, part: IntegerPart, near: Array, sizes: Array) -> None:
         """The first tangents lie within the variables' `sizes` of the point `near`."""
         self._part = part
-        centre = part.factor @ near
+        self._centre = part.factor @ near  # This is m.
         spread = abs(part.factor) @ sizes
         # Each row has the points a of one square's tangents, with NaN for none. The first ones are never dropped.
-        self._first_tangents = centre[:, None] + spread[:, None] * FIRST_TANGENTS
-        self._later_tangents = np.full((len(centre), MOST_TANGENTS), np.nan)
+        self._first_tangents = spread[:, None] * FIRST_TANGENTS
+        self._later_tangents = np.full((len(spread), MOST_TANGENTS), np.nan)
 
     def price(self, prices: Array, limits: MilpLimits) -> Priced:
         part = self._part
@@ -97,10 +101,12 @@ class OwnMilp:
         return answer.point if tight.point is None else tight.point
 
     def _linear_cost(self, prices: Array) -> Array:
-        return self._part.linear_cost + prices @ self._part.linking_matrix
+        part = self._part
+        return part.linear_cost + prices @ part.linking_matrix + self._centre @ part.factor
 
     def _constant(self, prices: Array) -> float:
-        return float(self._part.constant + prices @ self._part.linking_offset)
+        part = self._part
+        return float(part.constant + prices @ part.linking_offset - self._centre @ self._centre / 2)
 
     # The outer approximation
 
@@ -144,7 +150,7 @@ class OwnMilp:
 
     def _value(self, v: Array, query: _Query) -> float:
         part = self._part
-        value = query.cost @ v + np.sum((part.factor @ v) ** 2) / 2
+        value = query.cost @ v + np.sum((part.factor @ v - self._centre) ** 2) / 2
         if query.hinges is not None:
             slope, others = query.hinges
             value += (slope * np.maximum(part.terms(v) + others, 0))[part.is_linked].sum()
@@ -152,7 +158,7 @@ class OwnMilp:
 
     def _add_tangents(self, v: Array, allowed_error: float) -> bool:
         """A square gets one where the nearest tangent's error (s - a)² / 2 is more than its share of that allowed."""
-        s = self._part.factor @ v
+        s = self._part.factor @ v - self._centre
         tangents = np.hstack([self._first_tangents, self._later_tangents])
         error = np.nanmin((s[:, None] - tangents) ** 2, axis=1) / 2
         is_refined = error * len(s) > allowed_error
@@ -185,7 +191,7 @@ class OwnMilp:
         part = self._part
         matrix, rhs, is_inequality = part.own_rows
         row_lower = np.where(is_inequality, -np.inf, rhs)
-        return Milp(cost, Entries(*triplets(matrix)), row_lower, rhs, box.lower, box.upper, part.integers)
+        return Milp(cost, MilpEntries(*triplets(matrix)), row_lower, rhs, box.lower, box.upper, part.integers)
 
     def _approximation(self, query: _Query) -> Milp:
         """Its variables are v, then one t for each square, and then one for each hinge."""
@@ -196,9 +202,9 @@ class OwnMilp:
             tangents = np.hstack([self._first_tangents, self._later_tangents])
             square, place = np.isfinite(tangents).nonzero()
             a = tangents[square, place]
-            milp = _with_epigraphs(
-                milp, np.ones(len(tangents)), square, part.factor[square] * a[:, None], a**2 / 2
-            )
+            slopes = part.factor[square] * a[:, None]
+            rhs = a * self._centre[square] + a**2 / 2
+            milp = _with_epigraphs(milp, np.ones(len(tangents)), square, slopes, rhs)
         if hinges is not None:
             bent = (part.is_linked & (hinges.slope > 0)).nonzero()[0]
             rhs = -(part.linking_offset + hinges.others)[bent]
@@ -212,7 +218,7 @@ def _with_epigraphs(milp: Milp, cost: Array, owner: Indices, matrix: Matrix, rhs
     """With new variables t >= 0 that have these costs, and the rows matrix @ v - t[owner] <= rhs."""
     first_row = len(milp.row_lower)
     milp = _with_rows(milp, matrix, np.full(len(rhs), -np.inf), rhs)
-    of_t = Entries(first_row + np.arange(len(rhs)), len(milp.cost) + owner, -np.ones(len(rhs)))
+    of_t = MilpEntries(first_row + np.arange(len(rhs)), len(milp.cost) + owner, -np.ones(len(rhs)))
     return milp._replace(
         cost=np.append(milp.cost, cost),
         entries=_together(milp.entries, of_t),
@@ -224,11 +230,11 @@ def _with_epigraphs(milp: Milp, cost: Array, owner: Indices, matrix: Matrix, rhs
 def _with_rows(milp: Milp, matrix: Matrix, lower: Array, upper: Array) -> Milp:
     row, column, value = triplets(matrix)
     return milp._replace(
-        entries=_together(milp.entries, Entries(len(milp.row_lower) + row, column, value)),
+        entries=_together(milp.entries, MilpEntries(len(milp.row_lower) + row, column, value)),
         row_lower=np.append(milp.row_lower, lower),
         row_upper=np.append(milp.row_upper, upper),
     )
 
 
-def _together(first: Entries, second: Entries) -> Entries:
-    return Entries._make(map(np.concatenate, zip(first, second, strict=True)))
+def _together(first: MilpEntries, second: MilpEntries) -> MilpEntries:
+    return MilpEntries._make(map(np.concatenate, zip(first, second, strict=True)))

@@ -29,11 +29,18 @@ _OPTIONS = {
     "output_flag": False,
     "small_matrix_value": 1e-12,  # HiGHS drops smaller entries, and allows no lower limit.
     "mip_rel_gap": 0.0,
-    "mip_heuristic_run_feasibility_jump": False,  # It takes ten times as long as all the rest of a small solve.
 }
+# Each of these takes longer than all the rest of a small solve, so a first try leaves out those that HiGHS has.
+_SLOW_HEURISTICS = (
+    "mip_heuristic_run_feasibility_jump",
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_root_reduced_cost",
+    "mip_find_analytic_centre",
+)
 
 
-class Entries(NamedTuple):
+class MilpEntries(NamedTuple):
     """The entries of a sparse matrix, in any order. No place is given twice."""
 
     row: Indices
@@ -43,7 +50,7 @@ class Entries(NamedTuple):
 
 class Milp(NamedTuple):
     cost: Array
-    entries: Entries
+    entries: MilpEntries
     row_lower: Array
     row_upper: Array
     lower: Array
@@ -81,22 +88,20 @@ class _MilpScales(NamedTuple):
 
 
 def solve_milp(milp: Milp, limits: MilpLimits) -> MilpAnswer:
+    """A try that finds no point is made again with no presolve, so that no claim of infeasibility rests on that."""
     scales = _scales(milp)
-    answer = _run(milp, scales, limits, presolve="on")
-    if answer.outcome is MilpOutcome.SOLVED or limits.should_stop():
+    answer = _run(milp, scales, limits, is_first_try=True)
+    if answer.point is not None or limits.should_stop():
         return answer
-    if answer.outcome is MilpOutcome.CUT_SHORT and answer.bound > -math.inf:
-        return answer
-    # HiGHS's presolve has called feasible problems infeasible, so such a claim or a failure is tried again without it.
-    return _run(milp, scales, limits, presolve="off")
+    return _run(milp, scales, limits, is_first_try=False)
 
 
-def _run(milp: Milp, scales: _MilpScales, limits: MilpLimits, presolve: str) -> MilpAnswer:
+def _run(milp: Milp, scales: _MilpScales, limits: MilpLimits, is_first_try: bool) -> MilpAnswer:
     highspy = _highspy()
     highs = highspy.Highs()
     # The option `threads` is left alone, since another value than that of an earlier solve makes `run` fail.
     options = _OPTIONS | {
-        "presolve": presolve,
+        "presolve": "on" if is_first_try else "off",
         "mip_abs_gap": limits.absolute_gap / scales.cost,
         "mip_max_nodes": limits.nodes,
         "mip_feasibility_tolerance": limits.tolerance,
@@ -104,6 +109,8 @@ def _run(milp: Milp, scales: _MilpScales, limits: MilpLimits, presolve: str) -> 
     for name, value in options.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise RuntimeError(f"HiGHS {highs.version()} refused its option {name} = {value}")
+    for name in _SLOW_HEURISTICS if is_first_try else ():
+        highs.setOptionValue(name, False)
     highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(limits.should_stop()))
     try:
         if highs.passModel(_model(milp, scales)) == highspy.HighsStatus.kError:

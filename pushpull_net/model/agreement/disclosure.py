@@ -95,7 +95,7 @@ def _of_integers(part: AgentPart, usage: _Usage) -> _OfIntegers:
         server=["When it takes its turn to move, in the search for an integer point."],
         neighbours=[
             f"Sums for the master problem, which show the costs of the integer points that it proposes{values}.",
-            "A checksum of its integer values in the search, from which a few such values can be worked out.",
+            "A keyed hash of its integer values in the search, which shows when they are the same as before.",
         ],
         root=["The totals before and after each of its moves in the search, which give that move."],
         limits=[moves] if used else [],
