@@ -16,7 +16,7 @@ OPTIMAL_GAP = PROMISE / 2
 COST_FLOOR = 0.01
 # The cost's natural size is at least this share of `newton`'s scale for it, since agents without integers may have all
 # the cost, and the relaxation's prices may be 0.
-LEAST_COST_SHARE = 0.01
+LEAST_COST_SHARE = 0.1
 # All MILPs together may be off by MILP_GAP_SHARE of the gap, or of WIDEST_GAP if that is less.
 MILP_GAP_SHARE = 0.01
 WIDEST_GAP = 0.01
@@ -80,6 +80,8 @@ WEIGHT_STEP = 0.02
 FIRST_URGENT_ATTEMPT = 2
 URGENT_PERIOD = 8
 URGENCY = 1000.0
+# So many first attempts give up a pattern if its elastic problem violates a row. Later ones solve it without penalties.
+HASTY_ATTEMPTS = 8
 # A descent has at most so many passes over the agents. Later ones mostly trade continuous variables.
 MOST_PASSES = 2
 # A pass takes about this many turns at most to round the agents' fractional points, since each turn is an all-reduce.

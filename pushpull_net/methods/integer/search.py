@@ -24,6 +24,7 @@ from pushpull_net.methods.integer.constants import (
     ELASTIC_VIOLATION,
     FIRST_URGENT_ATTEMPT,
     FIRST_WEIGHT,
+    HASTY_ATTEMPTS,
     INCUMBENT_CHANCE,
     LEAST_WEIGHT,
     MASTER_CHANCE,
@@ -247,10 +248,10 @@ class PointSearch:
         elif trial.is_settled:
             trial = yield from self._check(trial)
         else:
-            trial = yield from self._repair(trial, bound, best, to_beat)
+            trial = yield from self._repair(trial, bound, to_beat)
         if trial.is_settled:
             state.settled = np.append(state.settled, totals.key)
-        else:
+        elif self._is_thorough:
             state.violating = np.append(state.violating, totals.key)
         return trial
 
@@ -266,7 +267,7 @@ class PointSearch:
         )
         return (yield from all_sum(own or 0.0)) + bound.centre_rest
 
-    def _repair(self, trial: _Trial, bound: BoundState, best: Incumbent, to_beat: float) -> Program[_Trial]:
+    def _repair(self, trial: _Trial, bound: BoundState, to_beat: float) -> Program[_Trial]:
         """The elastic problem shows which rows stay violated once every continuous variable has moved."""
         state = self.state
         member = self._member
@@ -282,10 +283,8 @@ class PointSearch:
         is_violated = self._violated(residual, ELASTIC_VIOLATION)
         totals = yield from all_reduce(cost=elastic.cost, violated=is_violated.sum())
         trial = _Trial(not totals.violated, is_violated)
-        # A violation may only mean that to meet the row costs more than its penalty. That is seldom so, and is looked
-        # into only if the search is past its first attempts.
-        may_hold = trial.is_settled or best.exists or state.attempts > MOST_REPAIRS
-        if may_hold and totals.cost < to_beat:
+        # A violation may only mean that to meet the row costs more than its penalty.
+        if (trial.is_settled or self._is_thorough) and totals.cost < to_beat:
             trial = yield from self._check(trial)
         return trial
 
@@ -296,6 +295,11 @@ class PointSearch:
         if found is not None:
             self._move_to(found.point)
         return trial._replace(found=found)
+
+    @property
+    def _is_thorough(self) -> bool:
+        """The first attempts, which are often enough, spare a solve by taking the elastic problem's word."""
+        return self.state.attempts > HASTY_ATTEMPTS
 
     def _violated(self, residual: Array, tolerance: float) -> Mask:
         member = self._member
