@@ -100,8 +100,8 @@ class Fleet:
         *,
         rounds: int | None = None,
         time_limit: float | None = None,
-        gap: float | None = None,
         progress: Listener | None = None,
+        gap: float | None = None,
     ) -> Result:
         """Solves with the latest data, starting warm from the last answer, and returns a `Result`.
 

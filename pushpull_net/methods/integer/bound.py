@@ -32,7 +32,7 @@ from pushpull_net.methods.integer.constants import (
 )
 from pushpull_net.methods.integer.convex import ConvexAnswer, solve_master, solve_stated, without_cost
 from pushpull_net.methods.integer.endings import no_integer_point_alone
-from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember
+from pushpull_net.methods.integer.member import DecompositionMember, MilpAccuracy
 from pushpull_net.methods.integer.subproblem import Priced
 from pushpull_net.methods.newton import Outcome, shared_lower_bound
 from topology_server.common.blocks import Array

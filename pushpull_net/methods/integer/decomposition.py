@@ -28,7 +28,7 @@ from pushpull_net.methods.integer.constants import (
 )
 from pushpull_net.methods.integer.convex import ConvexAnswer
 from pushpull_net.methods.integer.incumbent import Incumbent, checked_point
-from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember, NaturalSizes, natural_sizes
+from pushpull_net.methods.integer.member import DecompositionMember, MilpAccuracy, NaturalSizes, natural_sizes
 from pushpull_net.methods.integer.search import PointSearch, SearchState
 from pushpull_net.methods.integer.state import as_arrays, from_arrays
 from pushpull_net.model.oracle.problem import Problem

@@ -15,7 +15,7 @@ import numpy as np
 
 from pushpull_net.methods.base.program import AllReduceMin, Program
 from pushpull_net.methods.integer.constants import MOST_PASSES, MOST_ROUNDING_TURNS
-from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember
+from pushpull_net.methods.integer.member import DecompositionMember, MilpAccuracy
 from pushpull_net.methods.integer.part import Box
 from pushpull_net.methods.integer.subproblem import Hinges, OwnMilp
 from pushpull_net.methods.local.milp import MilpLimits

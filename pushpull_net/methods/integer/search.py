@@ -43,14 +43,13 @@ from pushpull_net.methods.integer.constants import (
 from pushpull_net.methods.integer.convex import solve_elastic, solve_stated
 from pushpull_net.methods.integer.descent import Descent
 from pushpull_net.methods.integer.incumbent import Incumbent, checked_point
-from pushpull_net.methods.integer.member import MilpAccuracy, DecompositionMember
+from pushpull_net.methods.integer.member import DecompositionMember, MilpAccuracy
 from pushpull_net.methods.integer.part import Box
 from pushpull_net.methods.integer.subproblem import OwnMilp
 from pushpull_net.methods.local.milp import MilpLimits
 from pushpull_net.methods.newton import Outcome
 from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.common.blocks import Array
-
 
 _SECRET_BITS = 52  # A commit keeps it as a float.
 _HASH_BYTES = (

@@ -25,9 +25,9 @@ from pushpull_net.methods.integer.constants import (
 from pushpull_net.methods.integer.part import Box, IntegerPart
 from pushpull_net.methods.local.milp import (
     TIGHTEST_TOLERANCE,
-    MilpEntries,
     Milp,
     MilpAnswer,
+    MilpEntries,
     MilpLimits,
     MilpOutcome,
     solve_milp,
