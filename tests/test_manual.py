@@ -177,6 +177,16 @@ def test_an_example_scenario_is_solved(path):
     assert run_cli("run", path).returncode == 0
 
 
+def test_the_page_on_integers_prints_what_it_says(shell, tmp_path):
+    page = "docs/integers.md"
+    assert blocks(page, "toml")[0] in (EXAMPLES / "on_off_charging.toml").read_text()
+    printed = said(shell(f"python {EXAMPLES / 'on_off_charging.py'} plan.png"))
+    cost, bound = map(
+        float, re.search(r"feasible: (\S+) EUR, and no plan costs less than (\S+)", printed).groups()
+    )
+    assert 49.6 < bound < cost < 50.3 and (tmp_path / "plan.png").stat().st_size > 10_000
+
+
 def test_the_wide_example_is_solved(shell):
     assert ": optimal after" in said(shell(f"python {EXAMPLES / 'wide_regression.py'} --weights 400"))
 

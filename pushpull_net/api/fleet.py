@@ -111,10 +111,10 @@ class Fleet:
         Args:
             rounds: The most rounds for this solve, in place of the limit that `start` was given.
             time_limit: The most seconds for this solve, in place of the limit that `start` was given.
-            gap: The relative gap at which this solve may stop if it has integer variables, in place of the one
-                that `start` was given.
             progress: A function to call with each `Progress` of this solve, in place of the one that `start` was
                 given.
+            gap: The relative gap at which this solve may stop if it has integer variables, in place of the one
+                that `start` was given.
 
         Raises:
             InputError: An argument or a Parameter's new value cannot be used, or the fleet is closed.

@@ -1,0 +1,1 @@
+"""Mixed-integer models and drawn problems, for `dantzig-wolfe`."""
