@@ -31,7 +31,7 @@ GROUPS = {
 UNEXPORTED = {"Options": Options, "Iterates": Iterates, "Minimiser": Minimiser}
 # These members are private, although their names have no underscore.
 PRIVATE = {
-    "Scenario": {"manifest", "parts", "provenance", "check", "problem", "updated"},
+    "Scenario": {"manifest", "parts", "provenance", "check", "problem", "updated", "with_masks"},
     "Method": {"check_scenario"},
 }
 LONGEST_SIGNATURE = 100  # A signature with more characters than this gets a line for each parameter.

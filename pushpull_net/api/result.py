@@ -50,8 +50,8 @@ class Progress:
 class AgentResult:
     """One agent's values at the end of a solve.
 
-    Under `newton` and above a width of 2,000, it has only the shared entries and multipliers that the agent uses.
-    Part of a vector is then given entry by entry, under keys such as `"flow[3]"`.
+    Under `newton` or `dantzig-wolfe` and above a width of 2,000, it has only the shared entries and multipliers
+    that the agent uses. Part of a vector is then given entry by entry, under keys such as `"flow[3]"`.
 
     Attributes:
         variables: The agent's private variables and its copy of the shared ones, by name.

@@ -137,8 +137,8 @@ def solve(
         gp: Whether a CVXPY problem is a geometric program, as in CVXPY's own `solve`. It is solved in logarithms,
             and the result has the problem's own objective and Variables.
         progress: A function that is called with a `Progress`, in the caller's thread. Under `newton` that is
-            once a step, and otherwise about 32 times for each doubling of the rounds. If it raises, the run and
-            its processes are stopped before the exception goes on.
+            once a step, under `dantzig-wolfe` once an iteration, and otherwise about 32 times for each doubling of
+            the rounds. If it raises, the run and its processes are stopped before the exception goes on.
         **options: Any of `Options`.
 
     Raises:

@@ -68,7 +68,7 @@ def sweep(
             method's own effort after which the error stays below the target, or None if it does not.
         jobs: How many runs go at a time. The default is one for each core.
         progress: A function that is called with each run's dict as that run ends.
-        **options: `agents` for a CVXPY problem, and any of `Options` but `seed`, `checkpoint`, `record` and
+        **options: `agents` and `gp` as for `load`, and any of `Options` but `seed`, `checkpoint`, `record` and
             `replay`. Here `engine` is `"sim"` by default, and `out` is a folder for the sweep's scenario, settings,
             tables and figures. `method` may stand in place of `methods`. Within `options`, a key such as
             `"paper.step"` is for one method, and a plain key is for all that have it.
@@ -84,7 +84,7 @@ def sweep(
     if methods is None and "method" in options:
         methods = [options.pop("method")]
     agents = options.pop("agents", None)
-    loaded = load(scenario) if agents is None else load(scenario, agents=agents)
+    loaded = load(scenario, agents=agents, gp=options.pop("gp", False))
     planned = Sweep(loaded, methods, vary, levels, seeds, score, target, options)
     runs = planned.run(jobs, progress or (lambda _: None))
     if len(runs) < len(planned.cases):

@@ -62,7 +62,9 @@ def command(
     else:
         click.echo(f"{out} already holds this split, and keeps its keys; --force makes new ones.")
     if not whole:
-        click.echo("Most folders declare only what their agent uses, which suits newton alone; see --whole.")
+        click.echo(
+            "Most folders declare only what their agent uses, which suits no first-order method; see --whole."
+        )
     server, first = (shlex.quote(str(out / name)) for name in ("server", manifest.agents[0]))
     click.echo(f"  pushpull serve {server}\n  pushpull agent {first} --server HOST:{DEFAULT_PORT}")
     if compose:

@@ -93,7 +93,9 @@ def _require_room_for_newton(manifest: Manifest, method: str = "newton") -> None
     else:
         need = f"to factor over {MOST_FACTOR:,} entries"
     special = "integer variables" if manifest.has_integers else manifest.nonsmooth
-    remedy = f"and no other method takes {special}" if special else "so use --method fixed"
+    remedy = (
+        f"and no other method takes {special}; couple fewer entries" if special else "so use --method fixed"
+    )
     raise InputError(
         f"method {method} would need {need}, since {_size_in_words(manifest)} and agents use much of it, {remedy}"
     )

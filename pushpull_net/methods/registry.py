@@ -48,7 +48,6 @@ _TRAITS = {
         is_compact=True,
         takes_integers=True,
         allowance=ALLOWANCE,
-        advice_at_limit="raise --rounds, or allow a wider --gap",
     ),
     "paper": replace(
         _STEPPING,

@@ -306,6 +306,8 @@ class Solve(StateMachine[SolveState, SolveTrigger]):
             self.regroup(now, is_forced=True)
             return
         self.journal.figures = figures or self.journal.figures
+        if verdict.status == "infeasible":  # There is no optimum to bound.
+            self.journal.figures = replace(self.journal.figures, bound=None)
         ending = Finish(verdict.status, verdict.message, verdict.reason)
         if verdict.reason == "stalled" and self.journal.figures.objective is None:
             self._cut_short(ending, now)

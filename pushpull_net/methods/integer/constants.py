@@ -108,3 +108,15 @@ WHOLE_TOLERANCE = 1e-4
 # solve with ELASTIC_VIOLATION in its place. Both only steer: incumbent.py decides.
 MOVED_VIOLATION = 1e-7
 ELASTIC_VIOLATION = 1e-5
+
+# Dives
+
+# Once the bound is done, the search has a dive after every so many attempts. It costs about as much as those.
+ATTEMPTS_A_DIVE = 15
+# After each choice a dive solves at most MASTERS_A_LEVEL masters, and fewer once its relative gap is below DIVE_GAP.
+MASTERS_A_LEVEL = 8
+DIVE_GAP = 0.002
+# A dive ends after so many masters, and a descent rounds what is still fractional.
+MOST_DIVE_MASTERS = 60
+# Later dives add a draw from [0, DIVE_NOISE) to each fractional part, so that they choose differently.
+DIVE_NOISE = 0.5

@@ -11,6 +11,7 @@ from pushpull_net.methods.base.allreduce import any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.integer.bound import BoundState, ColumnGeneration, infeasibility_weights
 from pushpull_net.methods.integer.constants import (
+    ATTEMPTS_A_DIVE,
     BOUND_GAP_SHARE,
     COST_FLOOR,
     FIRST_NODES,
@@ -27,6 +28,7 @@ from pushpull_net.methods.integer.constants import (
     WIDEST_GAP,
 )
 from pushpull_net.methods.integer.convex import ConvexAnswer
+from pushpull_net.methods.integer.diving import dive
 from pushpull_net.methods.integer.incumbent import Incumbent, checked_point
 from pushpull_net.methods.integer.member import DecompositionMember, MilpAccuracy, NaturalSizes, natural_sizes
 from pushpull_net.methods.integer.search import PointSearch, SearchState
@@ -41,6 +43,8 @@ class LoopState:
     penalty_raises: int = 0
     has_columns: bool = False  # Every agent with integers has at least one.
     has_stalled: bool = False
+    dives: int = 0
+    next_dive: int = ATTEMPTS_A_DIVE  # The next dive is due after so many attempts.
 
 
 class Decomposition:
@@ -150,8 +154,19 @@ class Decomposition:
             self._raise_nodes()
         elif is_search_done:
             loop.has_stalled = True
+        elif is_bound_done and search.attempts >= loop.next_dive:
+            yield from self._dive()
         else:
             self._take((yield from self._search.attempt(bound, self.best, self._accuracy)))
+
+    def _dive(self) -> Program[None]:
+        loop = self._loop
+        accuracy = self._accuracy
+        to_beat = self.best.cost - accuracy.absolute_gap
+        end = yield from dive(self._member, self._generation, loop.dives, accuracy, to_beat)
+        self._take((yield from self._search.attempt(self._generation.state, self.best, accuracy, end)))
+        loop.dives += 1
+        loop.next_dive = self._search.state.attempts + ATTEMPTS_A_DIVE
 
     def _take(self, found: Incumbent | None) -> None:
         if found is not None:

@@ -1,5 +1,6 @@
 """What the user is told at the end of a solve with integer variables."""
 
+import decimal
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ from pushpull_net.methods.newton.termination.tolerances import NAMED_WEIGHT
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
 
+_THREE_DIGITS_UP = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING)
 _CUT_SHORT = " Some agent's MILP was too hard to finish, which weakens the bound."
 
 
@@ -31,7 +33,7 @@ def relative_gap(best: Incumbent, bound: float) -> float:
 def ending_at(best: Incumbent, bound: float, gap: float, is_optimal: bool, is_cut_short: bool) -> Ending:
     found = relative_gap(best, bound)
     if is_optimal and found < math.inf:  # The gap is infinite if the point has refuted the bound.
-        return Ending("optimal", f"Solved, with a checked integer point and a proved gap of {found:.1e}.")
+        return Ending("optimal", f"Solved, with a checked point and a proved gap of {found:.1e}.")
     if found <= gap:
         return Ending(
             "feasible",
@@ -54,7 +56,8 @@ def ending_at(best: Incumbent, bound: float, gap: float, is_optimal: bool, is_cu
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
+    """It is rounded up, so that a gap as wide as the one shown would have been enough."""
+    return f"{float(_THREE_DIGITS_UP.create_decimal(f'{100 * share:.12g}')):g}%"
 
 
 def no_integer_point_alone(problem: Problem) -> Ending:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pushpull_net.methods.base.allreduce import OVERFLOW, Max, all_reduce
+from pushpull_net.methods.base.allreduce import OVERFLOW, Max, all_reduce, any_agent
 from pushpull_net.methods.base.program import Program
 from pushpull_net.methods.certificates.rows import PROMISE, relative_violation
 from pushpull_net.methods.integer.convex import with_integers_at
 from pushpull_net.methods.integer.member import coupled_sums
 from pushpull_net.methods.newton import Outcome, solve
+from pushpull_net.methods.newton.termination.optimality import primal_error_in_a_stall
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
+from topology_server.protocol.messages import ROOT_AGENT
 
 
 @dataclass
@@ -46,8 +48,14 @@ def checked_point(problem: Problem, v: Array, tol: float, may_relax: bool) -> Pr
     the integers that it let through could otherwise cost far less than any that are feasible.
     """
     solution = yield from solve(with_integers_at(problem, v), None, tol)
-    if solution.outcome is not Outcome.OPTIMAL or (solution.is_relaxed and not may_relax):
+    if solution.outcome not in (Outcome.OPTIMAL, Outcome.STALLED) or (solution.is_relaxed and not may_relax):
         return None
+    if solution.outcome is Outcome.STALLED:
+        # Its cost is unproved, which does not matter, but its rows must hold as tightly as for any ending.
+        measures = solution.measures
+        holds = measures is not None and measures.is_sound and primal_error_in_a_stall(measures) <= tol
+        if (yield from any_agent(problem.index == ROOT_AGENT and not holds)):
+            return None
     estimate = solution.estimate
     point = problem.tightened(estimate.point)
     rows = problem.functions.value(point)

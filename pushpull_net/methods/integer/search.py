@@ -114,17 +114,22 @@ class PointSearch:
         return cls(member, state)
 
     def attempt(
-        self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy
+        self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy, dived: BoundState | None = None
     ) -> Program[Incumbent | None]:
-        """Returns a better point than the best, if it finds one."""
+        """Returns a better point than the best, if it finds one. It starts at the end of a dive, if given one."""
         state = self.state
         member = self._member
         state.attempts += 1
         common = np.random.default_rng(state.attempts)  # All agents draw the same numbers from it.
-        yield from self._choose_start(bound, best, accuracy, common)
+        if dived is None:
+            yield from self._choose_start(bound, best, accuracy, common)
+        else:
+            self._lift_kick()
+            self._start_at_master(dived)
 
         weights = state.weights * member.sizes.prices
-        if not best.exists and state.attempts % URGENT_PERIOD == FIRST_URGENT_ATTEMPT:
+        is_urgent = not best.exists and state.attempts % URGENT_PERIOD == FIRST_URGENT_ATTEMPT
+        if is_urgent or dived is not None:  # A dive's point is to be kept as it is, if it holds.
             weights = URGENCY * weights
         box = Box(state.lower, state.upper)
         descent = Descent(member, accuracy, bound.centre, weights, box, state.point, state.shared)
@@ -151,14 +156,12 @@ class PointSearch:
         self, bound: BoundState, best: Incumbent, accuracy: MilpAccuracy, common: np.random.Generator
     ) -> Program[None]:
         state = self.state
-        part = self._member.part
         has_new_master = state.masters != bound.masters
         state.masters = bound.masters
         is_repairing = state.failures % MOST_REPAIRS != 0
         if is_repairing and not has_new_master:
             return
-        if part is not None:
-            state.lower, state.upper = part.box
+        self._lift_kick()
         draw = common.random()
         if has_new_master:
             self._start_at_master(bound)
@@ -171,6 +174,10 @@ class PointSearch:
             if best.exists and draw < MASTER_CHANCE + INCUMBENT_CHANCE:
                 self._move_to(best.point)
             yield from self._kick(bound, best, accuracy, common)
+
+    def _lift_kick(self) -> None:
+        if self._member.part is not None:
+            self.state.lower, self.state.upper = self._member.part.box
 
     def _start_at_master(self, bound: BoundState) -> None:
         state = self.state

@@ -83,7 +83,7 @@ class IntegerSolver:
         while not main.is_over:
             yield from main.iterate()
             if main.conflict is not None:
-                return (yield from self._infeasible(main.conflict))
+                return self._infeasible(main.conflict)
             yield from self._commit(main)
         return (yield from self._ending(main.is_within(OPTIMAL_GAP * self._tol), main.is_cut_short))
 
@@ -126,8 +126,7 @@ class IntegerSolver:
             return (yield from infeasible_ending(self._problem, relaxed.solution.proof))
         return NO_START if self._is_root else None
 
-    def _infeasible(self, weights: Array) -> Program[Ending | None]:
-        yield self._show(Incumbent.none(self._problem), -math.inf)
+    def _infeasible(self, weights: Array) -> Ending | None:
         return endings.no_integer_point_together(self._problem, weights) if self._is_root else None
 
     def _decide_unboundedness(self) -> Program[Ending | None]:
@@ -146,7 +145,7 @@ class IntegerSolver:
         while not (feasibility.is_over or feasibility.best.exists):
             yield from feasibility.iterate()
         if feasibility.conflict is not None:
-            return (yield from self._infeasible(feasibility.conflict))
+            return self._infeasible(feasibility.conflict)
         if not feasibility.best.exists:
             return (yield from self._ending(is_cut_short=feasibility.is_cut_short))
 

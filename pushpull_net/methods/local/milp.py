@@ -17,12 +17,17 @@ from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
 # HiGHS's own tolerance. It allows this much in a scaled row and in integrality, and prunes a node within this of its
-# best cost. So a bound is lowered by as much.
+# best cost.
 TOLERANCE = 1e-6
 # The least tolerance that HiGHS keeps to. It is slower and less robust, so it is only for a second try.
 TIGHTEST_TOLERANCE = 1e-9
-# The largest scaled cost is about this, so that HiGHS's tolerances on costs are 1e-9 of it or less.
-_LARGEST_COST = 2.0**10
+# HiGHS's tolerance for a reduced cost.
+_DUAL_TOLERANCE = 1e-7
+# The largest scaled cost lies between these. At the second, its rounding is as large as the dual tolerance.
+_LARGEST_COST = (2.0**10, 2.0**29)
+# A variable with no finite range is taken to move at most _HORIZON times its scale along a slope that HiGHS ignores.
+_HORIZON = 1e3
+_INFINITE_RANGE = 1e20  # HiGHS takes a bound this large for none.
 # Geometric scaling settles to within a factor of 2 in about this many passes, unless the rows form a long chain.
 _SCALING_PASSES = 8
 _OPTIONS = {
@@ -85,11 +90,12 @@ class _MilpScales(NamedTuple):
     rows: Array
     variables: Array
     cost: float
+    error: float  # HiGHS's tolerances may put its bound this far above the optimum, in the cost's own units.
 
 
 def solve_milp(milp: Milp, limits: MilpLimits) -> MilpAnswer:
     """A try that finds no point is made again with no presolve, so that no claim of infeasibility rests on that."""
-    scales = _scales(milp)
+    scales = _scales(milp, limits.absolute_gap)
     answer = _run(milp, scales, limits, is_first_try=True)
     if answer.point is not None or limits.should_stop():
         return answer
@@ -169,12 +175,33 @@ def _answer(highs: Any, milp: Milp, scales: _MilpScales) -> MilpAnswer:
         point = point.clip(milp.lower, milp.upper)
     is_solved = status == statuses.kOptimal and point is not None
     bound = info.mip_dual_bound if len(milp.integers) else -math.inf
-    bound = (bound - TOLERANCE) * scales.cost if math.isfinite(bound) else -math.inf
+    bound = bound * scales.cost - scales.error if math.isfinite(bound) else -math.inf
     return MilpAnswer(MilpOutcome.SOLVED if is_solved else MilpOutcome.CUT_SHORT, point, bound)
 
 
-def _scales(milp: Milp) -> _MilpScales:
-    """Geometric scaling, in logarithms to the base 2. An integer variable keeps the scale 1.
+def _scales(milp: Milp, absolute_gap: float) -> _MilpScales:
+    """HiGHS takes a reduced cost below its dual tolerance for 0, however far that variable could move. So
+
+        error = TOLERANCE + _DUAL_TOLERANCE Σ (a scaled variable's range).
+
+    The cost is scaled up until that is within the absolute gap, as far as rounding allows.
+    """
+    rows, variables = _geometric_scales(milp, held=milp.integers)
+    sizes = variables
+    if np.isinf(milp.upper - milp.lower)[milp.integers].any():
+        sizes = np.maximum(variables, _geometric_scales(milp, held=milp.integers[:0])[1])
+    ranges = np.where(milp.upper - milp.lower < _INFINITE_RANGE, milp.upper - milp.lower, _HORIZON * sizes)
+    error = TOLERANCE + _DUAL_TOLERANCE * float((ranges / variables).sum())
+    largest = np.abs(milp.cost * variables)[ranges > 0].max(initial=0.0)
+    if not largest:
+        return _MilpScales(rows, variables, cost=1.0, error=0.0)
+    least, most = _LARGEST_COST
+    cost = 2.0 ** math.floor(math.log2(np.clip(absolute_gap / error, largest / most, largest / least)))
+    return _MilpScales(rows, variables, cost, error * cost)
+
+
+def _geometric_scales(milp: Milp, held: Indices) -> tuple[Array, Array]:
+    """Those of the rows and of the variables, of which the `held` keep the scale 1. They are found in logarithms.
 
     A row's scale is the geometric mean of its terms |A_ij| variables_j and of its right side. A variable's is that of
     rows_i / |A_ij| over its rows, and of its largest finite bound.
@@ -186,15 +213,12 @@ def _scales(milp: Milp) -> _MilpScales:
     row_counts = np.maximum(np.bincount(row, minlength=len(right_side)) + has_right_side, 1)
     column_counts = np.maximum(np.bincount(column, minlength=len(bound)) + has_bound, 1)
     variables = bound.copy()
-    variables[milp.integers] = 0
+    variables[held] = 0
     for _ in range(_SCALING_PASSES):
         rows = (np.bincount(row, entry + variables[column], len(right_side)) + right_side) / row_counts
         variables = (np.bincount(column, rows[row] - entry, len(bound)) + bound) / column_counts
-        variables[milp.integers] = 0
-    variable_scales = np.exp2(variables.round())
-    largest_cost = np.abs(milp.cost * variable_scales)[milp.lower < milp.upper].max(initial=0.0)
-    cost_scale = 2.0 ** round(math.log2(largest_cost)) / _LARGEST_COST if largest_cost else 1.0
-    return _MilpScales(np.exp2(rows.round()), variable_scales, cost_scale)
+        variables[held] = 0
+    return np.exp2(rows.round()), np.exp2(variables.round())
 
 
 def _logarithms(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -92,7 +92,9 @@ def _of_integers(part: AgentPart, usage: _Usage) -> _OfIntegers:
         "follow its integer decisions."
     )
     return _OfIntegers(
-        server=["When it takes its turn to move, in the search for an integer point."],
+        server=[
+            "In the search for a point, when it takes its turn to move, and how fractional its integers are."
+        ],
         neighbours=[
             f"Sums for the master problem, which show the costs of the integer points that it proposes{values}.",
             "A keyed hash of its integer values in the search, which shows when they are the same as before.",
