@@ -1,6 +1,7 @@
 """Every ending of `dantzig-wolfe` is true: on problems worked out by hand, and on drawn ones that HiGHS proves."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -140,6 +141,36 @@ def test_the_search_finds_the_optimum_and_the_bound_stays_below_it(name):
     assert (result.status == "round_limit") == (result.gap > 0.01)
 
 
+@pytest.mark.parametrize(("penalty", "size"), [(1e9, 1e3), (1e8, 1e7), (1e9, 1e7), (1e12, 1e7)])
+@pytest.mark.parametrize("upper", [2, math.inf])
+def test_a_large_penalty_does_not_hide_the_costs_of_wide_integers(penalty, size, upper):
+    """Against the slack's cost, theirs are below HiGHS's dual tolerance. The point z = (0, 1.5 size) costs -6 size."""
+    z = INTEGER | {"size": 2, "lower": 0, "upper": upper * size}
+    rows = f"[7, 4] @ z <= {6 * size} + s", f"[3, 5] @ z <= {8 * size} + s"
+    soft = agent(f"-[2, 4] @ z + {penalty} * s", "sum(z)", *rows, z=z, s=PLUS)
+    result = solve(problem(("<=", 100 * size), soft, agent("y", "y", y=PLUS)))
+    assert result.bound <= -6 * size * (1 - 1e-9)
+    assert result.objective == pytest.approx(-6 * size, rel=1e-5 if result.status == "optimal" else 0.01)
+
+
+def test_a_point_counts_although_newton_stalls_on_its_cost():
+    first = agent("square(p - 1e5) + z", "z", z=BOOLEAN, p={})
+    result = solve(problem((">=", 0.5), first, agent("square(y) + z", "z", z=BOOLEAN, y={})))
+    assert result.objective == pytest.approx(1, rel=1e-4)
+
+
+def test_the_gap_that_a_stall_names_is_wide_enough():
+    named = float(re.search(r"gap of (\S+)%", solve(on_off()).message)[1]) / 100
+    assert solve(on_off(), gap=named).status == "feasible"
+
+
+def test_a_dive_finds_the_point_that_moves_of_one_agent_miss():
+    """Each task goes to just one robot, so a better point needs several robots to change at once."""
+    tasks, owners = models.assignment(42)
+    result = solve(tasks, agents=owners, gap=0.02)
+    assert result.status == "feasible" and result.bound <= 498 <= result.objective  # HiGHS proves 498.
+
+
 @pytest.mark.parametrize(("power", "money"), [(1e9, 1e-6), (1e-9, 1e9)])
 def test_units_change_nothing(power, money):
     plants = [
@@ -171,7 +202,7 @@ def test_units_change_nothing(power, money):
 def test_infeasibility_is_proved(scenario, reason, words):
     result = solve(scenario)
     assert (result.status, result.reason) == ("infeasible", reason) and words in result.message
-    assert math.isnan(result.objective)
+    assert math.isnan(result.objective) and math.isnan(result.bound)
 
 
 @pytest.mark.parametrize("cost", ["0", "-p"], ids=["bounded", "with an unbounded relaxation"])

@@ -208,3 +208,12 @@ def test_gp_is_asked_for_where_it_is_needed_and_refused_where_it_cannot_work():
             solve(problem, **{option: True})
     with pytest.raises(pushpull_net.InputError, match=r"part: .*an owner's part cannot be.*u = log\(x\)"):
         Rehearsal({"constraints": {"row": {"sense": "<=", "rhs": 1}}}, least(PULL * t))
+
+
+def test_a_sweep_takes_a_geometric_program_in_logarithms():
+    side = cp.Variable(2, pos=True)
+    area = cp.Problem(cp.Maximize(cp.prod(side)), [2 * side[0] + side[1] <= 8])
+    (run,) = pushpull_net.sweep(
+        area, agents={"a": [side[0]], "b": [side[1]]}, gp=True, levels=[0], seeds=1, jobs=1
+    )
+    assert run["status"] == "optimal" and run["objective"] == pytest.approx(np.log(8), rel=1e-5)
