@@ -155,7 +155,7 @@ def test_a_large_penalty_does_not_hide_the_costs_of_wide_integers(penalty, size,
 
 def test_a_point_counts_although_newton_stalls_on_its_cost():
     first = agent("square(p - 1e5) + z", "z", z=BOOLEAN, p={})
-    result = solve(problem((">=", 0.5), first, agent("square(y) + z", "z", z=BOOLEAN, y={})))
+    result = solve(problem((">=", 1), first, agent("square(y) + z", "z", z=BOOLEAN, y={})))
     assert result.objective == pytest.approx(1, rel=1e-4)
 
 
