@@ -114,9 +114,8 @@ class ColumnGeneration:
         state.point = master.point
         state.shared = master.shared
         state.ceiling = totals.cost
-        state.is_elastic = totals.penalty > accuracy.absolute_gap + PROMISE * self._member.tol * abs(
-            totals.cost
-        )
+        negligible = accuracy.absolute_gap + PROMISE * self._member.tol * abs(totals.cost)
+        state.is_elastic = totals.penalty > negligible
 
         if state.centre_bound > -math.inf:
             smoothed = SMOOTHING * state.centre + (1 - SMOOTHING) * master.prices

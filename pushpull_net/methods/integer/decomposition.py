@@ -211,9 +211,8 @@ class Decomposition:
     def _bound_could_suffice(self) -> bool:
         """Whether a bound as high as the master's cost would be within the gap of the best point."""
         best = self.best
-        return best.exists and best.cost - self._generation.state.ceiling < self._gap * self._size_of(
-            best.cost
-        )
+        ceiling = self._generation.state.ceiling
+        return best.exists and best.cost - ceiling < self._gap * self._size_of(best.cost)
 
     @property
     def _is_in_the_tail(self) -> bool:

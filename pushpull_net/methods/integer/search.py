@@ -6,6 +6,7 @@
 
 After a point that holds, or a few attempts that do not repair one, the search starts anew. It rounds the master's
 point in a new order, or it *kicks*: an agent must change one integer, and may not change it back until the next start.
+The main loop also hands it the end of each dive.
 """
 
 import hashlib
@@ -52,9 +53,8 @@ from pushpull_net.model.oracle.linear import Indices, Mask
 from topology_server.common.blocks import Array
 
 _SECRET_BITS = 52  # A commit keeps it as a float.
-_HASH_BYTES = (
-    5  # The sum of 8,192 such hashes is exact in a float. Beyond that, a pattern may be tried twice.
-)
+# The sum of 8,192 hashes of this length is exact in a float. Among more agents a pattern may be tried twice.
+_HASH_BYTES = 5
 
 
 @dataclass
@@ -167,9 +167,8 @@ class PointSearch:
             self._start_at_master(bound)
         elif draw < MASTER_CHANCE:
             self._start_at_master(bound)
-            state.weights = np.sqrt(
-                state.weights * FIRST_WEIGHT
-            )  # They go half of the way back, in logarithms.
+            # The weights go half of the way back to their first value, in logarithms.
+            state.weights = np.sqrt(state.weights * FIRST_WEIGHT)
         elif state.idle:
             if best.exists and draw < MASTER_CHANCE + INCUMBENT_CHANCE:
                 self._move_to(best.point)
@@ -325,10 +324,9 @@ class PointSearch:
 
 
 def _keyed_hash(integers: Array, secret: int) -> int:
-    digest = hashlib.blake2b(
-        (integers + 0.0).tobytes(), digest_size=_HASH_BYTES, key=str(secret).encode()
-    ).digest()
-    return int.from_bytes(digest)
+    content = (integers + 0.0).tobytes()  # Adding 0 turns -0 into 0.
+    keyed = hashlib.blake2b(content, digest_size=_HASH_BYTES, key=str(secret).encode())
+    return int.from_bytes(keyed.digest())
 
 
 def _boxes_without(v: Array, whole: Box, integers: Indices, rng: np.random.Generator) -> list[Box]:
