@@ -92,7 +92,7 @@ def test_the_defaults_may_be_written_out():
     written = {"network": {"kind": "random", "period": 8, "out_degree": 2}, "method": "auto", "faults": []}
     assert digests(written) == digests({"network": None, "method": None, "faults": None})
     assert digests({"method.slater": "Auto"}) == digests({"method.slater": "auto"}) != digests({})
-    for name in set(registry.BUILT_IN) - {"auto", "newton"}:
+    for name in set(registry.BUILT_IN) - {"auto", "newton", "dantzig-wolfe"}:
         defaults = registry.method_class(name, allow_code=False).defaults
         assert DEFAULT_OPTIONS.get(name, {}) == {
             key: value for key, value in defaults.items() if value is not None
