@@ -56,9 +56,8 @@ def compare(owned: Owned, solve: Callable[..., Any] = pushpull_net.solve, **opti
     if problem.status != cp.OPTIMAL:
         return Comparison(result, np.inf, np.inf, np.inf, np.inf)
     misses = [abs(duals(c) - price) / (1 + abs(price)) for c, price in zip(owned.priced, prices, strict=True)]
-    unit = (
-        0 if owned.gp else 1
-    )  # A geometric program's figures are positive, and their errors purely relative.
+    # A geometric program's figures are positive, and their errors purely relative.
+    unit = 0 if owned.gp else 1
     moves = [
         abs(x.value - point) / (unit + abs(point)) for x, point in zip(owned.unique, points, strict=True)
     ]

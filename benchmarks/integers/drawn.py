@@ -214,9 +214,8 @@ class Undivided:
         highs = highspy.Highs()
         highs.silent()
         highs.setOptionValue("mip_rel_gap", 0.0)
-        highs.setOptionValue(
-            "presolve", "off"
-        )  # The product's MILPs have it on, so a fault in it would show.
+        # The product's MILPs have presolve on, so a fault in it would show.
+        highs.setOptionValue("presolve", "off")
         columns = np.arange(size + squares)
         highs.addVars(size, self.lower, self.upper)
         highs.addVars(squares, np.zeros(squares), np.full(squares, np.inf))

@@ -37,7 +37,7 @@ _FINEST_INTEGER_TOL = 1e-6  # A point that a MILP solver found holds to about th
 
 def confirm(result: dict[str, Any], doubt: Callable[[dict[str, Any], float], str | None], tol: float) -> None:
     """Asks `doubt` about a result that has a checked point, and takes back its claims if there is a cause."""
-    has_integers = result["method"] == registry.INTEGER_METHOD
+    has_integers = registry.traits_of(result["method"]).takes_integers
     is_best_so_far = has_integers and result["status"] == "round_limit" and result["objective"] is not None
     if result["status"] not in SOLVED and not is_best_so_far:
         return

@@ -67,8 +67,7 @@ def traits_of(name: str) -> Traits:
 
 def require_masks_for(name: str) -> None:
     """Raises InputError unless the method's sums can be masked."""
-    if name not in BUILT_IN and not is_import_path(name):
-        _installed(name)  # A misspelt name is refused as that.
+    _require_known(name)
     if traits_of(name).takes_integers:
         raise InputError(f"method {name} takes no masks, and {NO_MASKS}")
     if not traits_of(name).takes_masks:
@@ -80,8 +79,7 @@ def require_masks_for(name: str) -> None:
 
 def require_integers_for(name: str) -> None:
     """Raises InputError unless the method heeds integer variables. Any other would solve the relaxation."""
-    if name not in BUILT_IN and not is_import_path(name):
-        _installed(name)
+    _require_known(name)
     if not traits_of(name).takes_integers:
         raise InputError(
             f"method {name} takes no integer variables; use auto or {INTEGER_METHOD}, or make them continuous"
@@ -211,6 +209,12 @@ def method_class(name: str, allow_code: bool) -> Any:
     if not (isinstance(found, type) and issubclass(found, Method)):
         raise InputError(f"method '{name}' is not a subclass of pushpull_net.Method")
     return found
+
+
+def _require_known(name: str) -> None:
+    """A misspelt name is refused as that, and not for the traits of a method that is not listed."""
+    if name not in BUILT_IN and not is_import_path(name):
+        _installed(name)
 
 
 def _installed(name: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pushpull_net.methods.certificates.rows import PROMISE
 
-# MilpAccuracy
+# Accuracy
 
 # A convex solve has this tolerance, or `tol` if that is tighter. A looser one would accept points that are infeasible.
 CONVEX_TOL = 1e-6

@@ -64,7 +64,7 @@ def with_integers_at(problem: Problem, v: Array) -> Problem:
 
 
 def solve_stated(problem: Problem, tol: float) -> Program[ConvexAnswer]:
-    """The relaxation, or a fixed problem.
+    """The problem as it is given, with any integers taken as continuous.
 
     It has no rows copy - x = 0. Their multipliers would be π = -∇_x (f + y . h + μ . c), which makes that gradient 0.
     """

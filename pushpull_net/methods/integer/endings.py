@@ -12,6 +12,7 @@ from pushpull_net.methods.integer.incumbent import Incumbent
 from pushpull_net.methods.newton.termination.tolerances import NAMED_WEIGHT
 from pushpull_net.model.oracle.problem import Problem
 from topology_server.common.blocks import Array
+from topology_server.protocol.rounds import integer_gap
 
 _THREE_DIGITS_UP = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING)
 _CUT_SHORT = " Some agent's MILP was too hard to finish, which weakens the bound."
@@ -26,8 +27,9 @@ def reported_bound(best: Incumbent, bound: float, tol: float) -> float:
 
 
 def relative_gap(best: Incumbent, bound: float) -> float:
-    """(cost - bound) / (1 + |cost|)"""
-    return (best.cost - bound) / (1 + abs(best.cost)) if best.exists else math.inf
+    """The gap that the result gives for this reported bound. It is infinite with no point."""
+    gap = integer_gap(best.cost if best.exists else None, bound)
+    return math.inf if gap is None else gap
 
 
 def ending_at(best: Incumbent, bound: float, gap: float, is_optimal: bool, is_cut_short: bool) -> Ending:

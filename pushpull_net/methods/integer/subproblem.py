@@ -27,13 +27,13 @@ from pushpull_net.methods.local.milp import (
     TIGHTEST_TOLERANCE,
     Milp,
     MilpAnswer,
-    MilpEntries,
     MilpLimits,
     MilpOutcome,
     solve_milp,
 )
 from pushpull_net.methods.newton.linear.matrices import triplets
 from pushpull_net.model.oracle.linear import Indices, Matrix
+from pushpull_net.model.oracle.triplets import Triplets, stack
 from topology_server.common.blocks import Array
 
 
@@ -67,6 +67,7 @@ class OwnMilp:
     def __init__(self, part: IntegerPart, near: Array, sizes: Array) -> None:
         """The first tangents lie within the variables' `sizes` of the point `near`."""
         self._part = part
+        self._own_entries = Triplets(*triplets(part.own_rows.matrix))
         self._centre = part.factor @ near  # This is m.
         spread = abs(part.factor) @ sizes
         # Each row has the points a of one square's tangents, with NaN for none. The first ones are never dropped.
@@ -189,9 +190,9 @@ class OwnMilp:
 
     def _linear_part(self, cost: Array, box: Box) -> Milp:
         part = self._part
-        matrix, rhs, is_inequality = part.own_rows
-        row_lower = np.where(is_inequality, -np.inf, rhs)
-        return Milp(cost, MilpEntries(*triplets(matrix)), row_lower, rhs, box.lower, box.upper, part.integers)
+        rhs = part.own_rows.rhs
+        row_lower = np.where(part.own_rows.is_inequality, -np.inf, rhs)
+        return Milp(cost, self._own_entries, row_lower, rhs, box.lower, box.upper, part.integers)
 
     def _approximation(self, query: _Query) -> Milp:
         """Its variables are v, then one t for each square, and then one for each hinge."""
@@ -218,23 +219,18 @@ def _with_epigraphs(milp: Milp, cost: Array, owner: Indices, matrix: Matrix, rhs
     """With new variables t >= 0 that have these costs, and the rows matrix @ v - t[owner] <= rhs."""
     first_row = len(milp.row_lower)
     milp = _with_rows(milp, matrix, np.full(len(rhs), -np.inf), rhs)
-    of_t = MilpEntries(first_row + np.arange(len(rhs)), len(milp.cost) + owner, -np.ones(len(rhs)))
+    of_t = Triplets(np.arange(len(rhs)), len(milp.cost) + owner, -np.ones(len(rhs)))
     return milp._replace(
         cost=np.append(milp.cost, cost),
-        entries=_together(milp.entries, of_t),
+        entries=stack([milp.entries, of_t], offsets=[0, first_row]),
         lower=np.append(milp.lower, np.zeros(len(cost))),
         upper=np.append(milp.upper, np.full(len(cost), np.inf)),
     )
 
 
 def _with_rows(milp: Milp, matrix: Matrix, lower: Array, upper: Array) -> Milp:
-    row, column, value = triplets(matrix)
     return milp._replace(
-        entries=_together(milp.entries, MilpEntries(len(milp.row_lower) + row, column, value)),
+        entries=stack([milp.entries, Triplets(*triplets(matrix))], offsets=[0, len(milp.row_lower)]),
         row_lower=np.append(milp.row_lower, lower),
         row_upper=np.append(milp.row_upper, upper),
     )
-
-
-def _together(first: MilpEntries, second: MilpEntries) -> MilpEntries:
-    return MilpEntries._make(map(np.concatenate, zip(first, second, strict=True)))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pushpull_net.model.oracle.linear import Indices
+from pushpull_net.model.oracle.triplets import Triplets
 from topology_server.common.blocks import Array
 from topology_server.common.errors import InputError
 
@@ -45,17 +46,9 @@ _SLOW_HEURISTICS = (
 )
 
 
-class MilpEntries(NamedTuple):
-    """The entries of a sparse matrix, in any order. No place is given twice."""
-
-    row: Indices
-    column: Indices
-    value: Array
-
-
 class Milp(NamedTuple):
     cost: Array
-    entries: MilpEntries
+    entries: Triplets  # They are those of A, in any order. No place is given twice.
     row_lower: Array
     row_upper: Array
     lower: Array
@@ -138,7 +131,7 @@ def _highspy() -> Any:
 
 def _model(milp: Milp, scales: _MilpScales) -> Any:
     highspy = _highspy()
-    row, column, value = milp.entries
+    row, column, value = milp.entries.row, milp.entries.column, milp.entries.weight
     by_column = np.lexsort((row, column))
     model = highspy.HighsLp()
     model.num_col_ = len(milp.cost)
@@ -206,8 +199,8 @@ def _geometric_scales(milp: Milp, held: Indices) -> tuple[Array, Array]:
     A row's scale is the geometric mean of its terms |A_ij| variables_j and of its right side. A variable's is that of
     rows_i / |A_ij| over its rows, and of its largest finite bound.
     """
-    row, column, value = milp.entries
-    entry = np.log2(np.abs(value))
+    row, column = milp.entries.row, milp.entries.column
+    entry = np.log2(np.abs(milp.entries.weight))
     right_side, has_right_side = _logarithms(milp.row_lower, milp.row_upper)
     bound, has_bound = _logarithms(milp.lower, milp.upper)
     row_counts = np.maximum(np.bincount(row, minlength=len(right_side)) + has_right_side, 1)

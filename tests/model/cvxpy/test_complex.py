@@ -17,10 +17,8 @@ RANDOM = np.random.default_rng(0)
 C = RANDOM.normal(size=(3, 3)) + 1j * RANDOM.normal(size=(3, 3))
 d = C[0]
 z = cp.Variable(3, complex=True, name="z")
-a, b = (
-    cp.Variable(3),
-    cp.Variable(3),
-)  # The references are in real numbers, since CVXPY's reduction has faults.
+# The references are in real numbers, since CVXPY's reduction has faults.
+a, b = cp.Variable(3), cp.Variable(3)
 PULL = cp.sum_squares(z - d)
 REAL_PULL = cp.sum_squares(a - d.real) + cp.sum_squares(b - d.imag)
 OWNERS = {"a": [z[0]], "b": [z[1:]]}
